@@ -244,4 +244,4 @@ class Lab:
 
     def prompt(self) -> None:
         """Hand the network to Mininet's prompt, until `exit` or the end of input."""
-        run_prompt(self)
+        run_prompt(self.mininet, self)

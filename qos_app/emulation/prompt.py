@@ -2,15 +2,13 @@
 
 import os
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from qos_app.emulation.requirements import import_mininet
 
-if TYPE_CHECKING:
-    from qos_app.emulation.lab import Lab
 
-
-def run_prompt(lab: "Lab") -> None:
+def run_prompt(network: Any, lab: object) -> None:
+    """`network` is the Mininet object, and `lab` is what `py` commands know by that name."""
     mininet = import_mininet()
     for handler in mininet.log.lg.handlers:
         handler.setStream(sys.stdout)
@@ -35,9 +33,9 @@ def run_prompt(lab: "Lab") -> None:
                 return None
 
     if interactive:
-        Prompt(lab.mininet, stdin=sys.stdin)
+        Prompt(network, stdin=sys.stdin)
         return
     # Mininet feeds its input to the running command, which would swallow the commands after it.
     silent, unused = os.pipe()
     with open(silent) as nothing, open(unused, "w"):
-        Prompt(lab.mininet, stdin=nothing)
+        Prompt(network, stdin=nothing)

@@ -15,16 +15,13 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from ipaddress import ip_address
-from typing import TYPE_CHECKING
 
 from qos_app.emulation import linux
 from qos_app.emulation.checks import EmulationError
 from qos_app.emulation.report import Arrival, StreamReport
 from qos_app.emulation.traffic import enlarge_buffer
+from qos_app.emulation.station import Station
 from qos_app.errors import InputError
-
-if TYPE_CHECKING:
-    from qos_app.emulation.host import Host
 
 _PAYLOAD = struct.Struct("!4sI")  # The stream's tag and the packet's number.
 _TIMESPEC = struct.Struct("ll")
@@ -38,8 +35,8 @@ class Stream:
 
     def __init__(
         self,
-        sender: "Host",
-        receivers: Sequence["Host"],
+        sender: Station,
+        receivers: Sequence[Station],
         address: tuple[str, int],
         *,
         rate_mbps: float,
@@ -59,7 +56,7 @@ class Stream:
         self._padding = bytes(size - headers - _PAYLOAD.size)
         self._tag = os.urandom(4)
         self._sent: list[float] = []
-        self._arrivals: dict[Host, list[Arrival]] = {host: [] for host in receivers}
+        self._arrivals: dict[Station, list[Arrival]] = {host: [] for host in receivers}
         self._reading = threading.Lock()
         self._stopping = threading.Event()
         self._closed = False
@@ -107,7 +104,7 @@ class Stream:
             time.sleep(0.02)
         return self.report().between(start, start + seconds)
 
-    def report(self, receiver: "Host | None" = None) -> StreamReport:
+    def report(self, receiver: Station | None = None) -> StreamReport:
         """The report so far, at the first receiver by default. It omits packets still under way."""
         self._read()
         arrivals = list(self._arrivals[receiver or next(iter(self._arrivals))])
@@ -147,11 +144,11 @@ class Stream:
     def _has_last(self, arrivals: list[Arrival]) -> bool:
         return any(arrival.number == len(self._sent) - 1 for arrival in reversed(arrivals))
 
-    def _open(self, host: "Host") -> socket.socket:
+    def _open(self, host: Station) -> socket.socket:
         with host.inside():
             return socket.socket(self._family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
 
-    def _open_sender(self, host: "Host", tos: int) -> socket.socket:
+    def _open_sender(self, host: Station, tos: int) -> socket.socket:
         sender = self._open(host)
         sender.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, host.interface.encode())
         sender.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
@@ -162,7 +159,7 @@ class Stream:
         sender.bind(("", 0))
         return sender
 
-    def _open_receiver(self, host: "Host", sender: "Host") -> socket.socket:
+    def _open_receiver(self, host: Station, sender: Station) -> socket.socket:
         receiver = self._open(host)
         enlarge_buffer(receiver)
         receiver.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)

@@ -12,14 +12,11 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from qos_app.emulation import linux
 from qos_app.emulation.checks import EmulationError
+from qos_app.emulation.station import Station
 from qos_app.errors import InputError
-
-if TYPE_CHECKING:
-    from qos_app.emulation.host import Host
 
 _SO_RCVBUFFORCE = 33
 _ETH_P_ALL = 3
@@ -81,8 +78,8 @@ class Flood:
 
     def __init__(
         self,
-        sender: "Host",
-        receiver: "Host",
+        sender: Station,
+        receiver: Station,
         address: tuple[str, int],
         options: list[str],
         seconds: int,

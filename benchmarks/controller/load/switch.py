@@ -2,17 +2,14 @@
 
 import selectors
 import socket
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, MutableSequence
 from dataclasses import dataclass
 from struct import Struct, pack, unpack_from
 from time import monotonic
-from typing import TYPE_CHECKING, Optional
+from typing import Optional, Protocol
 
 from benchmarks.controller.load import wire
 from benchmarks.controller.load.table import Rule, Table
-
-if TYPE_CHECKING:
-    from benchmarks.controller.load.network import Network
 
 _LLDP = b"\x88\xcc"
 _PORT_COUNTERS = Struct("!I4x4Q64xII")
@@ -47,8 +44,21 @@ class Port:
             self.switch.send(wire.packet_in(self.number, frame))
 
 
+class Surroundings(Protocol):
+    """What a switch needs of the network that serves it."""
+
+    controller_port: int
+    selector: selectors.BaseSelector
+    unflushed: set["Switch"]
+    echo_times: MutableSequence[float]
+    on_packet_out: Callable[[bytes], None]
+    on_flow_mod: Callable[[bytes], None]
+
+    def dropped(self, switch: "Switch") -> None: ...
+
+
 class Switch:
-    def __init__(self, network: "Network", dpid: int) -> None:
+    def __init__(self, network: Surroundings, dpid: int) -> None:
         self.dpid = dpid
         self.ports: dict[int, Port] = {}
         self.table = Table()

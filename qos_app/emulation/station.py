@@ -1,0 +1,49 @@
+"""A host's place in the network: its addresses, its port, and the programs that run on it."""
+
+import subprocess
+from contextlib import AbstractContextManager, ExitStack
+from ipaddress import IPv4Address, IPv6Address
+from typing import Any
+
+from qos_app.emulation import linux
+from qos_app.emulation.switch import Port
+
+
+class Station:
+    """Host number n is hn in Mininet, at 10.0.0.n, fd00::n and 00:00:00:00:00:n."""
+
+    def __init__(self, number: int, node: Any, port: Port, undo: ExitStack) -> None:
+        self.name = f"h{number}"
+        self.ip = str(IPv4Address("10.0.0.0") + number)
+        self.ip6 = str(IPv6Address("fd00::") + number)
+        self.mac = number.to_bytes(6, "big").hex(":")
+        self.port = port
+        self.interface = f"{self.name}-eth0"
+        self._node = node
+        self._undo = undo
+
+    def __repr__(self) -> str:
+        return f"<Host {self.name} on {self.port.switch.name!r}>"
+
+    def inside(self) -> AbstractContextManager[None]:
+        """Within this `with` block, new sockets and processes are on the host's network."""
+        return linux.in_network(f"/proc/{self._node.pid}/ns/net")
+
+    def run(self, *command: str) -> str:
+        """Run a program on the host and return its output. It is an error if it fails."""
+        with self.inside():
+            return linux.run(*command)
+
+    def spawn(self, *command: str) -> subprocess.Popen[str]:
+        """Start a program on the host, its output in `.stdout`. It ends with the network."""
+        with self.inside():
+            process = subprocess.Popen(
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                text=True,
+                start_new_session=True,
+            )
+        self._undo.callback(linux.end, process)
+        return process
