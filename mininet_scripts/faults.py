@@ -23,6 +23,7 @@ CONFIG = {
     ],
 }
 PORT_LIMIT = 2000  # Packets a second that a host's port passes to the controller, or floods.
+HOST_LIMIT = 1024  # Hosts that the controller learns on one port.
 
 
 def main() -> None:
@@ -33,7 +34,7 @@ def main() -> None:
         bystander = sender.send_udp(receiver, 7000)
         for fault in (
             arp_flood, forged_probes, new_flows, old_bridge, twin_bridge, full_table,
-            mass_reconnection, flapping_link, one_way_failure, counter_reset,
+            mass_reconnection, flapping_link, one_way_failure, counter_reset, new_hosts,
         ):  # fmt: skip
             start = bystander.elapsed
             fault(lab)
@@ -140,6 +141,19 @@ def new_flows(lab: Lab) -> None:
     most = flows()
     gone = f"  its {most} flows expire, and their rules go"
     expect_soon(lambda: (flows() < 10 and len(lab.switch("s3").flows()) < 50, gone), 30)
+
+
+def new_hosts(lab: Lab) -> None:
+    print("A host floods frames, ARP and LLDP, each from a new MAC address.")
+    to, kinds = mac(lab.host("s5")), ["88b5"] * 8 + ["0806", "88cc"]
+
+    def frame(number: int) -> bytes:
+        source = (0x020000010000 + number).to_bytes(6, "big")
+        return to + source + bytes.fromhex(kinds[number % len(kinds)]) + bytes(46)
+
+    flood(lab, frame, lambda: lab.faults("too_many_hosts"))
+    kept = lab.api.get("/v1/stats")["hosts"]
+    expect(kept <= HOST_LIMIT + len(lab.hosts), f"  the controller keeps {kept} hosts")
 
 
 @contextmanager

@@ -22,7 +22,6 @@ def main() -> None:
         false_probes(lab)
         malformed_frames(lab)
         move(lab)
-        flood(lab)
 
 
 def listed(lab: Lab, mac: str) -> Any:
@@ -145,34 +144,6 @@ def move(lab: Lab) -> None:
     expect(listed(lab, mover.mac)["dpid"] == 3, "the host is listed at its new switch")
     lab.wait_for(lambda: not listed(lab, "02:00:00:00:00:99"), "the silent host to be forgotten")
     expect(listed(lab, sender.mac), "a host that fell silent is forgotten, and a busy one is not")
-
-
-def flood(lab: Lab) -> None:
-    """One host sends new MAC addresses, ARP and LLDP, 10,000 frames a second in all."""
-    rogue, bystander, target = lab.host("s2"), lab.host("s1"), lab.host("s5")
-    bystander.ping(target)
-    to, kinds = bytes.fromhex(bystander.mac.replace(":", "")), ["88b5"] * 8 + ["0806", "88cc"]
-
-    def frame(number: int) -> bytes:
-        source = (0x020000010000 + number).to_bytes(6, "big")
-        return to + source + bytes.fromhex(kinds[number % len(kinds)]) + bytes(46)
-
-    before = lab.api.get("/v1/stats")
-    frames = rogue.flood_frames(frame)
-    lab.wait_for(lambda: lab.faults("too_many_hosts"), "the port to reach its limit")
-    call = target.send_udp(bystander, dscp=46, count=400).wait()
-    lab.wait_for(lambda: frames.sent > 30_000, "far more frames than may pass", 20)
-    frames.close()
-    after, seconds = lab.api.get("/v1/stats"), frames.elapsed
-    reached, total = after["packet_ins"] - before["packet_ins"], frames.sent
-    expect(
-        reached < min(total * 0.7, 3000 * (seconds + 1)) and after["hosts"] <= 1024 + 5,
-        f"of {total} frames from a flooding host, its switch lets {reached} reach the controller",
-    )
-    expect(
-        call.lost == 0 and call.dscps == {46} and "is down: it fell" not in lab.controller.log(),
-        f"meanwhile no link is lost, and another host's new call is admitted: {call}",
-    )
 
 
 if __name__ == "__main__":
