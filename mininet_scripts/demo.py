@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from qos_app.emulation import EmulationError, Lab, Link, StreamReport, emulate, run_isolated
+from qos_app.emulation import Lab, Link, StreamReport, TimingError, emulate, run_isolated
 from qos_app.emulation.readings import SETTLING_TIME, idle_delays
 
 LIMIT_MS = 25
@@ -42,7 +42,7 @@ def main() -> None:
             start = time.monotonic()
             while not part(lab):
                 if time.monotonic() - start > PATIENCE or not lab.pauses.within(15):
-                    raise EmulationError("the rows marked WRONG are not as promised")
+                    raise TimingError("the rows marked WRONG are not as promised")
                 console.print("The hypervisor held this machine up meanwhile. Once more:\n")
                 lab.wait_for(lambda: not lab.api.get("/v1/flows"), "its flows to expire", 15)
     console.print("Every result is as promised.", style="bold green")

@@ -8,7 +8,17 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from qos_app.emulation import Host, Lab, Link, emulate, expect, expect_soon, run_isolated
+from qos_app.emulation import (
+    Host,
+    Lab,
+    Link,
+    emulate,
+    expect,
+    expect_soon,
+    expect_timing,
+    run_isolated,
+    timing,
+)
 from qos_app.emulation.controller import OPENFLOW_ADDRESS
 from qos_app.emulation.readings import is_in_range
 
@@ -39,9 +49,10 @@ def main() -> None:
             start = bystander.elapsed
             fault(lab)
             report = bystander.report().between(start)
-            expect(
-                report.received and report.lost == report.duplicates == 0,
+            expect_timing(
+                report.received and report.lost == 0,
                 f"  a running flow does not notice: {report}",
+                always=report.duplicates == 0,
             )
         expect(not lab.faults("internal_errors"), "none of it upsets the controller")
 
@@ -49,9 +60,10 @@ def main() -> None:
 def expect_new_call(lab: Lab) -> None:
     """Installed rules need no controller, but a new flow does."""
     report = lab.host("s2").send_udp(lab.host("s4"), CALL, count=20).wait()
-    expect(
-        report.lost == report.duplicates == 0 and report.dscps == {ADMITTED},
+    expect_timing(
+        report.lost == 0,
         f"  meanwhile another host's new call is admitted: {report}",
+        always=report.duplicates == 0 and report.dscps == {ADMITTED},
     )
 
 
@@ -84,9 +96,10 @@ def flood(lab: Lab, frame: Callable[[int], bytes], has_shown: Callable[[], objec
     expect_new_call(lab)
     frames.close()
     reached = handled() - before
-    expect(
-        0 < reached < most_passed(frames.elapsed) and not logged("is down"),
+    expect_timing(
+        not logged("is down"),
         f"  of {frames.sent} frames {reached} reach the controller, and no link is lost",
+        always=0 < reached < most_passed(frames.elapsed),
     )
 
 
@@ -184,9 +197,10 @@ def twin_bridge(lab: Lab) -> None:
         lab.wait_for(lambda: lab.faults("duplicate_dpids"), "the twin to be counted")
         expect_new_call(lab)
         rules = lab.run("ovs-ofctl", "-O", "OpenFlow13", "--no-stats", "dump-flows", "extra").stdout
-        expect(
-            logged("claims dpid 2") and not logged("is down") and not rules,
+        expect_timing(
+            not logged("is down"),
             "  it is reported and gets no rule, and s2 keeps its links",
+            always=logged("claims dpid 2") and not rules,
         )
 
 
@@ -205,7 +219,7 @@ def full_table(lab: Lab) -> None:
     expect_new_call(lab)
     for name, call in ("a new call goes round it", new), ("the old call stays", running):
         report = call.stop()
-        expect(report.lost == report.duplicates == 0, f"  {name}: {report}")
+        expect_timing(report.lost == 0, f"  {name}: {report}", always=report.duplicates == 0)
     lab.run("ovs-vsctl", "clear", "Bridge", "s5", "flow_tables").check_returncode()
 
 
@@ -232,9 +246,10 @@ def flapping_link(lab: Lab) -> None:
     lab.wait_until_discovered()
     expect(logged("went down") > 2, f"  {logged('went down')} losses of it are reported")
     after, report = stream.watch(0.3), stream.stop()
-    expect(
-        after.received and after.lost == report.duplicates == 0 and report.outage_ms < 1000,
+    expect_timing(
+        after.received and after.lost == 0 and report.outage_ms < 1000,
         f"  its flow carries on, and no packet comes twice: {report}",
+        always=report.duplicates == 0,
     )
 
 
@@ -251,7 +266,9 @@ def one_way_failure(lab: Lab) -> None:
     expect(len(lab.path(there)) == 5, f"  the call that way goes round: {there.stop()}")
     expect_new_call(lab)
     report = back.stop()
-    expect(report.lost == 0 and lab.path(back) == ["s5", "s3"], f"  the other call stays: {report}")
+    expect_timing(
+        report.lost == 0, f"  the other call stays: {report}", always=lab.path(back) == ["s5", "s3"]
+    )
     lab.link("s3", "s5").restore()
     lab.wait_until_discovered()
 
@@ -293,7 +310,8 @@ def counter_reset(lab: Lab) -> None:
             f"and {seen['loss']:.1%} loss",
         )
 
-    expect_soon(load_shows)
+    with timing():
+        expect_soon(load_shows)
     load.stop()
 
 

@@ -3,7 +3,7 @@
 import random
 from typing import Any
 
-from qos_app.emulation import Host, Lab, emulate, expect, run_isolated
+from qos_app.emulation import Host, Lab, emulate, expect, expect_timing, run_isolated
 
 LLDP = 0x88CC
 GROUPS = {
@@ -32,9 +32,10 @@ def learning(lab: Lab) -> None:
     first, *others = lab.hosts
     for version in (4, 6):
         pings = [first.ping(other, count=2, ipv6=version == 6) for other in others]
-        expect(
-            all(ping.received == 2 and not ping.duplicates for ping in pings),
+        expect_timing(
+            all(ping.received == 2 for ping in pings),
             f"over IPv{version}, the very first ping to each host is answered, once",
+            always=all(not ping.duplicates for ping in pings),
         )
     hosts = {host["mac"]: host for host in lab.api.get("/v1/hosts")}
     expect(
@@ -60,9 +61,10 @@ def broadcast(lab: Lab) -> None:
         stream = sender.send_udp(group, count=30, receivers=others)
         stream.wait()
         reports = [stream.report(host) for host in others]
-        expect(
-            all(report.received == 30 and not report.duplicates for report in reports),
+        expect_timing(
+            all(report.received == 30 for report in reports),
             f"{name} reaches every host once, in a network with a loop",
+            always=all(not report.duplicates for report in reports),
         )
 
 
@@ -85,9 +87,10 @@ def broadcast_while_the_tree_changes(lab: Lab) -> None:
         stream.stop()
         reports = [stream.report(host) for host in others]
         gap = max(report.longest_gap_ms for report in reports)
-        expect(
-            gap < 1000 and not any(r.duplicates or r.last(1).lost for r in reports),
+        expect_timing(
+            gap < 1000 and not any(r.last(1).lost for r in reports),
             f"a tree link is cut and mended: {name} pauses {gap:.0f} ms, and never comes twice",
+            always=not any(r.duplicates for r in reports),
         )
 
 
@@ -109,7 +112,7 @@ def false_probes(lab: Lab) -> None:
         one.ping(other)
         pass_on(source, target, "a replayed probe")
     expect(len(lab.api.get("/v1/links")) == 10, "forged and replayed probes make no link")
-    expect(one.ping(other).lost == 0, "and the hosts that sent them are still served")
+    expect_timing(one.ping(other).lost == 0, "and the hosts that sent them are still served")
     heard = {frame[6:12] for frame in captures[one].frames()}
     expect(len(heard) == 1, "a host hears only its own port's probes, so LLDP is never forwarded")
 
@@ -122,9 +125,10 @@ def malformed_frames(lab: Lab) -> None:
         for size in (0, 1, 7, 19, 27, 39, 60, 300):
             sender.send_frame(addresses + bytes.fromhex(ethertype) + noise.randbytes(size))
     lab.wait_for(lambda: lab.faults("malformed_frames"), "malformed frames to be counted")
-    expect(
-        sender.ping(receiver).lost == 0 and not lab.faults("internal_errors"),
+    expect_timing(
+        sender.ping(receiver).lost == 0,
         f"{lab.faults('malformed_frames')} malformed frames are counted, and do no harm",
+        always=not lab.faults("internal_errors"),
     )
 
 
@@ -137,9 +141,10 @@ def move(lab: Lab) -> None:
     there.watch(0.5)
     for name, stream in ("to", there), ("from", back):
         report = stream.stop()
-        expect(
-            report.last(0.5).lost == report.duplicates == 0 and report.longest_gap_ms < 3000,
+        expect_timing(
+            report.last(0.5).lost == 0 and report.longest_gap_ms < 3000,
             f"a stream {name} a host that moves pauses for {report.longest_gap_ms:.0f} ms",
+            always=report.duplicates == 0,
         )
     expect(listed(lab, mover.mac)["dpid"] == 3, "the host is listed at its new switch")
     lab.wait_for(lambda: not listed(lab, "02:00:00:00:00:99"), "the silent host to be forgotten")

@@ -3,7 +3,7 @@
 import time
 from typing import Any
 
-from qos_app.emulation import Lab, emulate, expect, expect_soon, run_isolated
+from qos_app.emulation import Lab, emulate, expect, expect_soon, expect_timing, run_isolated, timing
 from qos_app.emulation.readings import idle_delays, is_in_range
 
 
@@ -38,21 +38,23 @@ def parallel_link(lab: Lab) -> None:
     lab.wait_for(lambda: not lab.link_state("s1", "s2"), "the first link to go")
     lab.wait_for(lambda: one.ping(other, count=1).received, "traffic to be rerouted")
     report = one.send_udp(other, count=50).wait()
-    expect(report.lost == 0 and report.delay_ms < 20, f"it stands in for the first: {report}")
+    expect_timing(
+        report.lost == 0 and report.delay_ms < 20, f"it stands in for the first: {report}"
+    )
     lab.link("s1", "s2").restore()
     lab.wait_until_discovered()
     added.cut()
     lab.wait_for(lambda: not lab.link_state("s1", "s2", 1), "the second link to go")
     lab.wait_for(lambda: one.ping(other, count=1).received, "traffic to be rerouted")
     report = one.send_udp(other, count=50).wait()
-    expect(report.lost == 0 and report.delay_ms < 20, f"the first comes back: {report}")
+    expect_timing(report.lost == 0 and report.delay_ms < 20, f"the first comes back: {report}")
 
 
 def idle_delay(lab: Lab) -> None:
     links = [link for link in lab.links if link.works]
     for link, delay in zip(links, idle_delays(lab, links), strict=True):
         name = "-".join(port.switch.name for port in link.ports)
-        expect(
+        expect_timing(
             delay.is_close,
             f"{name}: half a ping is {delay.half_ping:.2f} ms; measured {delay.measured:.2f} ms",
         )
@@ -80,8 +82,9 @@ def load_loss_and_jitter(lab: Lab) -> None:
             f"a link loses {loss:.1%} one way; measured {there:.1%} there, {back:.1%} back",
         )
 
-    expect_soon(load_shows, 5)
-    expect_soon(loss_shows, 5)
+    with timing():
+        expect_soon(load_shows, 5)
+        expect_soon(loss_shows, 5)
     load.stop()
     lossy.stop()
     lab.link("s3", "s5").change(loss=0)
@@ -91,7 +94,8 @@ def load_loss_and_jitter(lab: Lab) -> None:
         # A busy machine adds real jitter both ways, so the way back is judged against the other.
         return (there, back) if max(1.5, 3 * back) < there < 24 else None
 
-    there, back = lab.wait_for(one_way_jitter, "jitter to show in one direction only", 20)
+    with timing():
+        there, back = lab.wait_for(one_way_jitter, "jitter to show in one direction only", 20)
     print(f"a link's delay varies by 12 ms one way; jitter is {there:.1f} there, {back:.1f} back")
 
 
@@ -103,7 +107,7 @@ def silence_and_congestion(lab: Lab) -> None:
     start = time.monotonic()
     lab.wait_for(lambda: not lab.link_state("s2", "s4"), "the silent link to be dropped")
     took = time.monotonic() - start
-    expect(took < 3.5, f"a silent link is dropped in {took:.2f} s, with probes every second")
+    expect_timing(took < 3.5, f"a silent link is dropped in {took:.2f} s, with probes every second")
 
     while flood.elapsed < 7:
         links = lab.api.get("/v1/links")
@@ -119,9 +123,12 @@ def silence_and_congestion(lab: Lab) -> None:
             f"with {seen['available_mbps']:.1f} Mbit/s free",
         )
 
-    expect_soon(queue_shows, 5)
+    with timing():
+        expect_soon(queue_shows, 5)
     report = flood.stop().between(1)
-    expect(report.loss > 0.5, f"a FIFO link that loses {report.loss:.0%} to congestion is kept")
+    expect_timing(
+        report.loss > 0.5, f"a FIFO link that loses {report.loss:.0%} to congestion is kept"
+    )
     lab.link("s2", "s4").restore()
     lab.wait_until_discovered()
     expect(lab.link_state("s2", "s4"), "the silent link is found again once it carries frames")

@@ -2,7 +2,7 @@
 
 from itertools import pairwise
 
-from qos_app.emulation import Lab, emulate, expect, run_isolated
+from qos_app.emulation import Lab, emulate, expect, expect_timing, run_isolated
 from qos_app.formats import Topology, TopologyLink, TopologyNode
 
 # From a to z, three links of 1 ms one way round, and three of 2 ms the other.
@@ -53,7 +53,7 @@ def failover(lab: Lab, hop: int) -> None:
     link.cut()
     after = stream.watch(0.5)
     report = stream.report().between(start)
-    expect(
+    expect_timing(
         report.outage_ms < PROMISE_MS and abs(after.delay_ms - before.delay_ms) > 0.5,
         f"link {hop + 1} of {'-'.join(path)} is cut while the controller is frozen: "
         f"{report.outage_ms:.0f} ms without packets, and {report.lost} lost; "
@@ -68,7 +68,9 @@ def failover(lab: Lab, hop: int) -> None:
     lab.wait_for(lambda: lab.flow(stream)["state"] == "active", "a new backup")
     stream.watch(0.2)
     report = stream.stop().between(start)
-    expect(report.lost == report.duplicates == 0, f"it is then protected anew: {report}")
+    expect_timing(
+        report.lost == 0, f"it is then protected anew: {report}", always=report.duplicates == 0
+    )
     lab.api.delete(f"/v1/reservations/{body['id']}")
 
 

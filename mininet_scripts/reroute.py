@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from qos_app.emulation import Lab, Stream, emulate, expect, run_isolated
+from qos_app.emulation import Lab, Stream, emulate, expect, expect_timing, run_isolated, timing
 from qos_app.formats import Topology, TopologyLink, TopologyNode
 
 # Two ways from a to z, each through a switch of its own.
@@ -55,7 +55,7 @@ def expect_move(
     took = stream.elapsed - start
     stream.watch(max(0, PROMISE - took) + 0.7)
     after = stream.report().between(start + PROMISE)
-    expect(
+    expect_timing(
         took < PROMISE and after.lost == 0 and after.delay_ms < 20,
         f"it leaves {cause} in {took:.2f} s, and then: {after}",
     )
@@ -66,7 +66,9 @@ def rising_delay(lab: Lab) -> None:
         link = lab.link(via, "z")
         expect_move(lab, stream, via, "a slow link", lambda: link.change(delay_ms=60))
         report = stream.stop()
-        expect(report.lost == report.duplicates == 0, f"the move loses no packet: {report}")
+        expect_timing(
+            report.lost == 0, f"the move loses no packet: {report}", always=report.duplicates == 0
+        )
         link.change(delay_ms=2)
 
 
@@ -85,9 +87,11 @@ def degraded_and_recovered(lab: Lab) -> None:
         start = stream.elapsed
         lab.wait_for(lambda: lab.flow(stream)["state"] == "active", "the flow to recover")
         took = stream.elapsed - start
-        expect(stream.watch(0.5).delay_ms < 20, f"it recovers {took:.2f} s after the other does")
+        expect_timing(
+            stream.watch(0.5).delay_ms < 20, f"it recovers {took:.2f} s after the other does"
+        )
         report = stream.stop()
-        expect(report.lost == 0, f"it kept forwarding all the while: {report}")
+        expect_timing(report.lost == 0, f"it kept forwarding all the while: {report}")
         expect_history(lab.flow(stream)["history"])
         lab.link(via, "z").change(delay_ms=2)
 
@@ -127,7 +131,7 @@ def flooded_link(lab: Lab) -> None:
         )  # fmt: skip
         report = stream.watch(3)
         moves = [entry for entry in lab.flow(stream)["history"] if entry["event"] == "moved"]
-        expect(len(moves) == 1 and report.lost == 0, f"it stays there: {report}")
+        expect_timing(report.lost == 0, f"it stays there: {report}", always=len(moves) == 1)
 
 
 def crowd(lab: Lab) -> None:
@@ -144,15 +148,17 @@ def crowd(lab: Lab) -> None:
     lab.add_link("a", "z", rate_mbps=10, delay_ms=4)
     lab.wait_until_measured()
     lab.link("north", "z").change(delay_ms=60)
-    lab.wait_for(lambda: all("north" not in lab.path(s) for s in streams), "all to leave", PROMISE)
+    with timing():
+        lab.wait_for(
+            lambda: all("north" not in lab.path(s) for s in streams), "all to leave", PROMISE
+        )
     streams[0].watch(2)  # Time to move again, which none may.
     paths = ["-".join(lab.path(stream)) for stream in streams]
     reports = [stream.stop() for stream in streams]
-    expect(
-        all(report.lost == 0 and report.last(0.5).delay_ms < 20 for report in reports)
-        and lab.api.get("/v1/stats")["moves"] == len(streams)
-        and len(set(paths)) > 1,
+    expect_timing(
+        all(report.lost == 0 and report.last(0.5).delay_ms < 20 for report in reports),
         f"four flows leave a slow link once each, and not all the same way: {', '.join(paths)}",
+        always=lab.api.get("/v1/stats")["moves"] == len(streams) and len(set(paths)) > 1,
     )
 
 

@@ -3,7 +3,7 @@
 import re
 from concurrent.futures import ThreadPoolExecutor
 
-from qos_app.emulation import Lab, emulate, expect, run_isolated
+from qos_app.emulation import Lab, emulate, expect, expect_timing, run_isolated
 
 EF, AF41, ADMITTED = 46, 34, 44
 
@@ -45,7 +45,9 @@ def admission(lab: Lab) -> None:
     ]
     for stream in streams:
         report = stream.wait()
-        expect(report.lost == 0, f"with the controller frozen, traffic finds its rules: {report}")
+        expect_timing(
+            report.lost == 0, f"with the controller frozen, traffic finds its rules: {report}"
+        )
     lab.controller.thaw()
 
     lab.api.delete(f"/v1/reservations/{first.body['id']}")
@@ -111,7 +113,7 @@ def policing(lab: Lab) -> None:
     greedy.watch(1)  # The meter's burst.
     rate = greedy.watch(2).rate_mbps
     greedy.stop()
-    expect(2.7 < rate < 3.3, f"of 8 Mbit/s sent on a booking of 3, {rate:.2f} arrive")
+    expect_timing(2.7 < rate < 3.3, f"of 8 Mbit/s sent on a booking of 3, {rate:.2f} arrive")
     release_all(lab)
 
 
@@ -142,15 +144,17 @@ def priority(lab: Lab) -> None:
     sender.send_udp(receiver, 7005, rate_mbps=5, size=1400, dscp=48).watch(4)
     for name, (stream, dscp) in admitted.items():
         report = stream.stop()
-        expect(
-            report.lost == 0 and report.last(3).delay_ms < 10 and report.dscps == {dscp},
+        expect_timing(
+            report.lost == 0 and report.last(3).delay_ms < 10,
             f"on a flooded link, {name} goes first: {report}",
+            always=report.dscps == {dscp},
         )
     for name, stream in pretenders.items():
         report = stream.report()
-        expect(
-            report.last(3).delay_ms > 50 and report.dscps == {0},
+        expect_timing(
+            report.last(3).delay_ms > 50,
             f"{name} that marks itself is unmarked, and waits {report.last(3).delay_ms:.0f} ms",
+            always=report.dscps == {0},
         )
 
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from http.client import HTTPException
 from typing import Any
 
-from qos_app.emulation import Lab, emulate, expect, expect_soon, run_isolated
+from qos_app.emulation import Lab, emulate, expect, expect_soon, expect_timing, run_isolated
 
 VOICE = {"name": "voice", "match": {"dst_port": 5060}, "bandwidth": "1Mbps", "max_delay": "20ms"}
 SWEEP_TIME = 20  # Seconds after which a new controller removes the old rules that nothing claims.
@@ -39,9 +39,10 @@ def main() -> None:
         expect_bookings(lab)
         for name, stream in streams.items():
             report = stream.stop()
-            expect(
-                report.lost == report.duplicates == 0 and lab.path(stream) == paths[name],
+            expect_timing(
+                report.lost == 0,
                 f"the {name} flow keeps its path and every packet: {report}",
+                always=report.duplicates == 0 and lab.path(stream) == paths[name],
             )
 
 

@@ -4,7 +4,15 @@ import math
 import re
 from typing import Any
 
-from qos_app.emulation import Lab, Switch, emulate, expect, expect_soon, run_isolated
+from qos_app.emulation import (
+    Lab,
+    Switch,
+    emulate,
+    expect,
+    expect_soon,
+    expect_timing,
+    run_isolated,
+)
 
 FAST, SLOW = ["s1", "s3", "s5", "s4"], ["s1", "s2", "s4"]  # 6 ms and 30 ms.
 VOICE, LENIENT, STRICT = 5060, 5061, 5062
@@ -49,22 +57,25 @@ def first_packets(lab: Lab) -> None:
     burst = sender.send_udp(receiver, VOICE, rate_mbps=100, size=100, count=100).wait()
     after = lab.api.get("/v1/stats")
     searches, admissions = (after[name] - before[name] for name in ("searches", "admissions"))
-    expect(
-        burst.received == 100 and not burst.duplicates and searches == admissions == 1,
+    expect_timing(
+        burst.received == 100,
         f"a burst of 100 first packets: {burst.received} arrive, after {searches} search; "
         f"the very first takes {burst.delays_ms[0]:.1f} ms",
+        always=not burst.duplicates and searches == admissions == 1,
     )
     for version in (4, 6):
         call = sender.send_udp(receiver, VOICE, count=50, ipv6=version == 6)
         report = call.wait()
-        expect(
-            report.lost == 0 and report.delay_ms < 20 and lab.path(call) == FAST,
+        expect_timing(
+            report.lost == 0 and report.delay_ms < 20,
             f"best effort between the same hosts does not hide an IPv{version} call: {report}",
+            always=lab.path(call) == FAST,
         )
     report = plain.stop()
-    expect(
-        report.lost == 0 and report.delay_ms > 30 and lab.path(plain) == SLOW,
+    expect_timing(
+        report.lost == 0 and report.delay_ms > 30,
         f"best effort takes the fewest hops: {report}",
+        always=lab.path(plain) == SLOW,
     )
 
 
@@ -73,10 +84,10 @@ def refusals(lab: Lab) -> None:
     lenient, strict = (sender.send_udp(receiver, port, count=50) for port in (LENIENT, STRICT))
     flow, report = lab.flow(lenient), lenient.wait()
     # Three links of 2 ms, each measured to within 1 ms.
-    expect(3 < best_offer(flow, "delay") < 20, f"refused: {flow['reason']}")
-    expect(report.lost == 0 and report.dscps == {0}, f"it goes as best effort: {report}")
+    expect_timing(3 < best_offer(flow, "delay") < 20, f"refused: {flow['reason']}")
+    expect_timing(report.lost == 0, f"it goes as best effort: {report}", always=report.dscps == {0})
     flow, report = lab.flow(strict), strict.wait()
-    expect(7 <= best_offer(flow, "bandwidth") <= 10, f"refused: {flow['reason']}")
+    expect_timing(7 <= best_offer(flow, "bandwidth") <= 10, f"refused: {flow['reason']}")
     expect(report.received == 0, f"it is dropped, as its service says: {report}")
 
 
@@ -122,12 +133,13 @@ def reconnection(lab: Lab) -> None:
     lab.wait_until_discovered()
     lab.wait_for(lambda: lab.flow(call)["state"] == "active", "the call to be restored")
     report = call.watch(0.5)
-    expect(
-        report.lost == 0 and report.delay_ms < 20 and meters(switch),
+    expect_timing(
+        report.lost == 0 and report.delay_ms < 20,
         f"when it returns, the call has its path and meter again: {report}",
+        always=meters(switch),
     )
     expect(foreign in switch.flows(), "a rule that is someone else's is left alone")
-    expect(lab.host("s2").ping(lab.host("s1")).lost == 0, "new flows through it work")
+    expect_timing(lab.host("s2").ping(lab.host("s1")).lost == 0, "new flows through it work")
     call.stop()
 
 
@@ -140,7 +152,9 @@ def least_loaded(lab: Lab) -> None:
         "the load to show",
     )
     report = lab.host("s1").send_udp(lab.host("s4"), count=30, ipv6=True).wait()
-    expect(report.delay_ms < 20, f"of two paths as short, best effort takes the idle one: {report}")
+    expect_timing(
+        report.delay_ms < 20, f"of two paths as short, best effort takes the idle one: {report}"
+    )
     load.stop()
     shortcut.cut()
     lab.wait_for(lambda: not lab.link_state("s3", "s4"), "the shortcut to go")
@@ -148,13 +162,14 @@ def least_loaded(lab: Lab) -> None:
 
 def lost_link(lab: Lab) -> None:
     plain = lab.host("s1").send_udp(lab.host("s4"), rate_mbps=0.8)
-    expect(plain.watch(0.3).delay_ms > 30, "a flow runs on the slow path")
+    expect_timing(plain.watch(0.3).delay_ms > 30, "a flow runs on the slow path")
     lab.link("s2", "s4").cut()
     plain.watch(1)
     report = plain.stop()
-    expect(
-        report.longest_gap_ms < 500 and report.last(0.3).lost == 0 and lab.path(plain) == FAST,
+    expect_timing(
+        report.longest_gap_ms < 500 and report.last(0.3).lost == 0,
         f"when a link of it is cut, the flow is rerouted: {report}",
+        always=lab.path(plain) == FAST,
     )
 
 

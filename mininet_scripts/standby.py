@@ -9,7 +9,15 @@ from contextlib import suppress
 from http.client import HTTPException
 from typing import Any
 
-from qos_app.emulation import Controller, Lab, emulate, etcd_cluster, expect, run_isolated
+from qos_app.emulation import (
+    Controller,
+    Lab,
+    emulate,
+    etcd_cluster,
+    expect,
+    expect_timing,
+    run_isolated,
+)
 
 VOICE = {"name": "voice", "match": {"dst_port": 5060}, "bandwidth": "1Mbps", "max_delay": "20ms"}
 
@@ -35,10 +43,10 @@ def main() -> None:
         client = Client(lab, [first, second])
 
         took = client.until_served_by(second, first.kill)
-        expect(took < 5, f"after kill -9 the standby takes reservations in {took:.1f} s")
+        expect_timing(took < 5, f"after kill -9 the standby takes reservations in {took:.1f} s")
         lab.wait_for(lambda: len(second.api.get("/v1/links")) == 10, "it to find every link")
         call = sender.send_udp(lab.host("s5"), 5060, count=20).wait()
-        expect(call.lost == 0 and call.dscps == {44}, f"a new call is admitted: {call}")
+        expect_timing(call.lost == 0, f"a new call is admitted: {call}", always=call.dscps == {44})
         first.start()
         lab.wait_until_connected(first)
 
@@ -46,16 +54,20 @@ def main() -> None:
         second.thaw()
         lab.wait_for(lambda: second.api.get("/v1/health")["active"], "the thawed one to stand by")
         # The client also waits out its timeout at the frozen one.
-        expect(took < 6, f"a frozen one is replaced in {took:.1f} s, and stands by when thawed")
+        expect_timing(
+            took < 6, f"a frozen one is replaced in {took:.1f} s, and stands by when thawed"
+        )
         lab.wait_until_connected(second)
 
         took = client.until_served_by(second, first.stop)
-        expect(took < 2, f"a clean stop hands over in {took:.1f} s")
+        expect_timing(took < 2, f"a clean stop hands over in {took:.1f} s")
         first.start()
         lab.wait_until_connected(first)
 
         took = client.until_served_by(None, lambda: etcd.kill(1))
-        expect(took < 10, f"with one etcd member killed, reservations go on after {took:.1f} s")
+        expect_timing(
+            took < 10, f"with one etcd member killed, reservations go on after {took:.1f} s"
+        )
         etcd.start(1)
         lab.wait_for(lambda: etcd.is_healthy(1), "the member to rejoin", 30)
 
@@ -80,7 +92,7 @@ def main() -> None:
         )
         streams[0].watch(3)
         took = client.until_served_by(None, lambda: etcd.start(1))
-        expect(took < 20, f"with the quorum back, reservations go on after {took:.1f} s")
+        expect_timing(took < 20, f"with the quorum back, reservations go on after {took:.1f} s")
 
         etcd.start(0)
         lab.wait_for(lambda: second.api.get("/v1/health")["status"] == "ok", "the cut to heal", 30)
@@ -92,7 +104,11 @@ def main() -> None:
         expect_reservations(lab, standby, client.acknowledged)
         for stream in streams:
             report = stream.stop()
-            expect(report.lost == report.duplicates == 0, f"a running flow loses nothing: {report}")
+            expect_timing(
+                report.lost == 0,
+                f"a running flow loses nothing: {report}",
+                always=report.duplicates == 0,
+            )
 
 
 def role(controller: Controller) -> str:

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from qos_app.emulation import Lab, emulate, expect, run_isolated
+from qos_app.emulation import Lab, emulate, expect, expect_timing, run_isolated
 
 RYU_APPS = ["--observe-links", "ryu.app.ofctl_rest", "ryu.app.rest_topology"]
 RYU_API = "127.0.0.1", 8080
@@ -29,18 +29,19 @@ def first_pingall_on_a_torus(lab: Lab) -> None:
     output = lab.run(*mn.split()).stdout
     result = re.search(r"Results: (.*)", output)
     said = result[1] if result else output
-    expect(said == "0% dropped (72/72 received)", f"the first pingall on a torus: {said}")
+    expect_timing(said == "0% dropped (72/72 received)", f"the first pingall on a torus: {said}")
 
 
 def beside_ryus_apps(lab: Lab) -> None:
     lab.wait_for(lambda: len(ask_ryu("/v1.0/topology/links")) == 10, "Ryu to find the links too")
     pings = [a.ping(b, count=2) for a in lab.hosts for b in lab.hosts if a is not b]
-    expect(
-        all(ping.received == 2 and not ping.duplicates for ping in pings),
+    expect_timing(
+        all(ping.received == 2 for ping in pings),
         f"beside {' '.join(RYU_APPS)}, all {len(pings)} pairs of hosts reach each other",
+        always=all(not ping.duplicates for ping in pings),
     )
     call = lab.host("s1").send_udp(lab.host("s4"), dscp=46, count=50).wait()
-    expect(call.lost == 0 and call.dscps == {46}, f"a call is admitted: {call}")
+    expect_timing(call.lost == 0, f"a call is admitted: {call}", always=call.dscps == {46})
     rules = ask_ryu("/stats/flow/1")["1"]
     expect(any(rule["match"].get("ip_dscp") == 46 for rule in rules), "ofctl_rest shows its rules")
     expect(

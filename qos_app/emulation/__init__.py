@@ -9,7 +9,15 @@ run_isolated(main)
 """
 
 from qos_app.emulation.build import emulate
-from qos_app.emulation.checks import EmulationError, expect, expect_soon, wait_for
+from qos_app.emulation.checks import (
+    EmulationError,
+    TimingError,
+    expect,
+    expect_soon,
+    expect_timing,
+    timing,
+    wait_for,
+)
 from qos_app.emulation.controller import Controller
 from qos_app.emulation.etcd import EtcdCluster, etcd_cluster
 from qos_app.emulation.host import Host
@@ -35,11 +43,14 @@ __all__ = [
     "Stream",
     "StreamReport",
     "Switch",
+    "TimingError",
     "emulate",
     "etcd_cluster",
     "expect",
     "expect_soon",
+    "expect_timing",
     "missing_requirement",
     "run_isolated",
+    "timing",
     "wait_for",
 ]

@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from qos_app.emulation.checks import TimingError
 from qos_app.emulation.controller import Controller
 from qos_app.emulation.fabric import Fabric
 from qos_app.emulation.isolation import outer_network
@@ -99,12 +100,12 @@ def emulate(
                 if (start := log.find("Traceback")) >= 0:  # It carries on after one.
                     lines = log[start:].splitlines()[:_LOG_LINES_SHOWN]
                     print("Warning: the controller logged:", *lines, sep="\n  ", file=sys.stderr)
-        except Exception:
+        except Exception as error:
             sys.stdout.flush()
             for log in filter(None, map(Controller.log, lab.controllers)):
                 lines = log.splitlines()[-_LOG_LINES_SHOWN:]
                 print("The controller's log ends:", *lines, sep="\n  ", file=sys.stderr)
-            if lab.pauses.within(_PAUSES_MATTER_FOR):
+            if isinstance(error, TimingError) and lab.pauses.within(_PAUSES_MATTER_FOR):
                 print(_PAUSE_WARNING, file=sys.stderr)
             raise
 

@@ -1,7 +1,8 @@
 """How a scenario waits, and how it fails."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -11,12 +12,33 @@ class EmulationError(RuntimeError):
     """The emulation, or an expectation of it, failed. The message needs no traceback."""
 
 
+class TimingError(EmulationError):
+    """An expectation of time or loss failed. A machine that was held up can cause that."""
+
+
+@contextmanager
+def timing() -> Iterator[None]:
+    """Within this `with` block, what is expected, awaited or asserted is about time or loss."""
+    try:
+        yield
+    except (AssertionError, EmulationError) as error:
+        raise TimingError(str(error)) from error
+
+
 def expect(condition: object, message: str) -> None:
     """Print `message` as passed, or end the scenario with it."""
     if not condition:
         print(f"FAILED  {message}", flush=True)
         raise EmulationError(f"expected: {message}")
     print(f"ok      {message}", flush=True)
+
+
+def expect_timing(condition: object, message: str, *, always: object = True) -> None:
+    """`expect` something of time or loss. `always` is the part that no pause can excuse."""
+    if not always:
+        expect(always, message)
+    with timing():
+        expect(condition, message)
 
 
 def expect_soon(check: Callable[[], tuple[object, str]], timeout: float = 10) -> None:

@@ -19,9 +19,11 @@ from contextlib import ExitStack, suppress
 from typing import NoReturn
 
 from qos_app.emulation import linux
-from qos_app.emulation.checks import EmulationError
+from qos_app.emulation.checks import EmulationError, TimingError
 from qos_app.emulation.requirements import missing_requirement, search_path
 from qos_app.errors import InputError
+
+TIMING_NOTE = "This check is about time or loss, so a busy machine can fail it."
 
 # A mount point that every Linux has, so none needs making and removing.
 _SCRATCH = "/dev/shm"
@@ -137,6 +139,8 @@ def _finish(work: Callable[[], object]) -> NoReturn:
         code = 128 + signal.SIGINT
     except InputError as error:
         code = _complain(error, 2)
+    except TimingError as error:
+        code = _complain(f"{error}\n{TIMING_NOTE}", 1)
     except EmulationError as error:
         code = _complain(error, 1)
     except BaseException:

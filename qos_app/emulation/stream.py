@@ -19,8 +19,8 @@ from ipaddress import ip_address
 from qos_app.emulation import linux
 from qos_app.emulation.checks import EmulationError
 from qos_app.emulation.report import Arrival, StreamReport
-from qos_app.emulation.traffic import enlarge_buffer
 from qos_app.emulation.station import Station
+from qos_app.emulation.traffic import enlarge_buffer
 from qos_app.errors import InputError
 
 _PAYLOAD = struct.Struct("!4sI")  # The stream's tag and the packet's number.

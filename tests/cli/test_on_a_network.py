@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 from qos_app.cli.main import main as cli
-from qos_app.emulation import emulate
+from qos_app.emulation import emulate, timing
 
 ODD_NAME = "[bold]voice\x1b[2J"
 SERVICES = [{"name": ODD_NAME, "match": {"dst_port": 5060}, "max_delay": "1ms"}]
@@ -54,7 +54,9 @@ def reservations(lab):
     assert [each["id"] for each in lab.api.get("/v1/reservations")] == [made["id"]]
     assert made["id"] in again.stdout
     report = lab.host("s1").send_udp(lab.host("s4"), 7000, count=30).wait()
-    assert (report.lost, report.dscps) == (0, {made["mark"]})
+    assert report.dscps == {made["mark"]}
+    with timing():
+        assert report.lost == 0
 
     refusal = qos_app(*asked, "--dst-port=7001", exit_code=1)
     assert "cannot be met" in refusal.stderr

@@ -8,7 +8,7 @@ from functools import partial
 
 import pytest
 
-from qos_app.emulation import EmulationError, emulate, linux, wait_for, wires
+from qos_app.emulation import EmulationError, emulate, linux, timing, wait_for, wires
 from qos_app.emulation.isolation import outer_network
 from qos_app.emulation.rest import API_ADDRESS
 from qos_app.errors import InputError
@@ -67,17 +67,20 @@ def test_each_direction_has_its_own_delay_jitter_and_loss(isolated):
         back = TopologyLink("b", "a", 100, 20, one_way=True)
         with uncontrolled(pair(TopologyLink("a", "b", 100, 5, reverse=back))) as lab:
             a, b = bridge(lab)
-            assert 5 < min(burst(a, b).delays_ms) < 6.5
-            assert 20 < min(burst(b, a).delays_ms) < 21.5
-            assert 25 < min(a.ping(b).rtts_ms) < 28
+            with timing():
+                assert 5 < min(burst(a, b).delays_ms) < 6.5
+                assert 20 < min(burst(b, a).delays_ms) < 21.5
+                assert 25 < min(a.ping(b).rtts_ms) < 28
 
             lab.link("a", "b").change(loss=0.25, source="a")
-            assert 25 < burst(a, b, count=200, size=50).lost < 75
-            assert burst(b, a).lost == 0
+            with timing():
+                assert 25 < burst(a, b, count=200, size=50).lost < 75
+                assert burst(b, a).lost == 0
 
             lab.link("a", "b").change(loss=0, delay_ms=20, jitter_ms=10)
             delays = a.send_udp(b, count=30, rate_mbps=0.1).wait().delays_ms
-            assert 10 < min(delays) < 17 < 25 < max(delays)
+            with timing():
+                assert 10 < min(delays) < 17 < 25 < max(delays)
 
     isolated(main)
 
@@ -98,11 +101,14 @@ def test_rate_queues_and_failures(isolated, monkeypatch, kind):
             marked = [a.send_udp(b, count=30, dscp=46), a.send_udp(b, count=30, dscp=1, ipv6=True)]
             for stream, dscp in zip(marked, (46, 1), strict=True):
                 report = stream.wait()
-                assert (report.lost, report.dscps) == (0, {dscp})
-                assert report.delay_ms < 15
+                assert report.dscps == {dscp}
+                with timing():
+                    assert report.lost == 0
+                    assert report.delay_ms < 15
             link.change(queue="fifo")
-            assert 80 < burst(a, b, dscp=46).delay_ms < 130
-            assert load.report().between(0.2).rate_mbps == pytest.approx(5, rel=0.1)
+            with timing():
+                assert 80 < burst(a, b, dscp=46).delay_ms < 130
+                assert load.report().between(0.2).rate_mbps == pytest.approx(5, rel=0.1)
             load.close()
             wait_for(lambda: a.ping(b, 1).rtt_ms < 20, "the queue to drain")
 
@@ -111,7 +117,8 @@ def test_rate_queues_and_failures(isolated, monkeypatch, kind):
             assert a.ping(b, 1, timeout=0.1).lost == 1
             assert all(map(is_live, link.ports))
             link.cut()
-            wait_for(lambda: not any(map(is_live, link.ports)), "both ports to go down", 0.5)
+            with timing():
+                wait_for(lambda: not any(map(is_live, link.ports)), "both ports to go down", 0.5)
             link.restore()
             wait_for(lambda: a.ping(b, 1, timeout=0.1).received, "the link to work again")
 
@@ -135,8 +142,9 @@ def test_a_cut_trips_fast_failover_onto_an_added_parallel_link(isolated):
             first.cut()
             sent_for(stream, 0.4)
             report = stream.stop()
-            assert report.between(0, cut_at).delay_ms < 10 < report.last(0.1).delay_ms
-            assert report.longest_gap_ms < 100
+            with timing():
+                assert report.between(0, cut_at).delay_ms < 10 < report.last(0.1).delay_ms
+                assert report.longest_gap_ms < 100
 
     isolated(main)
 
@@ -172,12 +180,14 @@ def test_addresses_frames_groups_floods_and_moves(isolated):
                 stream.wait()
                 assert [stream.report(host).received for host in (b, c)] == [3, 3]
 
-            assert 7 < a.flood(b, 20, seconds=1).wait() < 10
+            with timing():
+                assert 7 < a.flood(b, 20, seconds=1).wait() < 10
 
             lab.switch("a").disconnect()
             lab.move_host(c, ODD_NAME)
             assert lab.host(ODD_NAME) is c
-            assert 22 < min(c.ping(a).rtts_ms) < 30
+            with timing():
+                assert 22 < min(c.ping(a).rtts_ms) < 30
             assert lab.switch("a").flows() == ["actions=NORMAL"]
 
     isolated(main)

@@ -6,7 +6,7 @@ import signal
 import pytest
 import yaml
 
-from qos_app.emulation import emulate
+from qos_app.emulation import emulate, timing
 
 VOICE = {"name": "voice", "match": {"dst_port": 5060}, "bandwidth": "1Mbps", "max_delay": "20ms"}
 VIDEO = {"name": "video", "match": {"dst_port": 6000}, "bandwidth": "1Mbps", "max_delay": "100ms"}
@@ -44,10 +44,13 @@ def test_a_reload_touches_only_what_changed_and_a_bad_file_nothing(isolated):
 
             reload(good, f"read {file} again")
             lab.wait_for(lambda: lab.path(video) == QUICK_PATH, "video to take its new limit")
-            assert video.watch(0.5).delay_ms < 20
+            with timing():
+                assert video.watch(0.5).delay_ms < 20
             assert standing(others) == before[1:]
             for report in [stream.stop() for stream in others]:
-                assert report.received > 50
-                assert (report.lost, report.duplicates) == (0, 0)
+                assert report.duplicates == 0
+                with timing():
+                    assert report.received > 50
+                    assert report.lost == 0
 
     isolated(main)

@@ -3,7 +3,7 @@
 import pytest
 import trustme
 
-from qos_app.emulation import emulate
+from qos_app.emulation import emulate, timing
 from tests.operation.processes import LAUNCHERS, command_for, issue_certificate
 
 
@@ -38,8 +38,9 @@ def test_only_switches_with_a_certificate_are_served(isolated, tmp_path, launche
             assert status == 201
             assert lab.names(made["path"]) == ["s1", "s3", "s5", "s4"]
             report = source.send_udp(target, 7000, count=50).wait()
-            assert report.lost == 0
-            assert report.delay_ms < 20
+            with timing():
+                assert report.lost == 0
+                assert report.delay_ms < 20
 
             lab.controller.stop()
             assert "with TLS; their certificates are checked" in lab.controller.log()

@@ -6,6 +6,9 @@ from pathlib import Path
 
 import pytest
 
+from qos_app.emulation import TimingError
+from qos_app.emulation.isolation import TIMING_NOTE
+
 SCRIPTS = sorted((Path(__file__).parents[2] / "mininet_scripts").glob("[!_]*.py"))
 
 
@@ -18,6 +21,8 @@ def test_the_scenario_holds(script, undisturbed):
     def run():
         result = subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
         print(result.stdout, result.stderr)
+        if TIMING_NOTE in result.stderr:
+            raise TimingError(f"{script.name} failed; see its output")
         assert result.returncode == 0
         return result
 
