@@ -2,11 +2,9 @@
 
 The controller learns everything as it does from switches: links from its signed probes, and load
 from counters. A booked flow sends at its full rate along the path last installed for it.
-Best-effort traffic wanders around a tenth of each link, and yields to booked flows. Queueing delay
-is that of an M/M/1 queue, up to a full buffer. No packet is lost and no link fails.
+No packet is lost and no link fails.
 """
 
-import math
 import random
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
@@ -21,39 +19,23 @@ from qos_app.control.rules import Kind, Rule
 from qos_app.control.schedule import Schedule
 from qos_app.control.settings import Settings
 from qos_app.control.topology import Endpoint, Features, PortCounters, PortDescription
+from qos_app.experiments.fluid import FRAME_BYTES, FluidLink
 from qos_app.formats import Topology
 
 STEP_S = 1 / 16
 _START_UP_S = 2.0
 _HOST_PORT = 1
-_FRAME_BYTES = 1500
-_LONGEST_QUEUE_FRAMES = 50
 _CHANNEL_S = 0.001
 _TIMING_NOISE_MS = 0.2
-_BACKGROUND_MEAN, _BACKGROUND_SPREAD, _BACKGROUND_MEMORY_S = 0.1, 0.05, 30.0
 
 
-@dataclass(eq=False, slots=True)
-class Wire:
-    """One direction of a link."""
+@dataclass(eq=False, slots=True, kw_only=True)
+class Wire(FluidLink):
+    """A link with a far end and a byte counter."""
 
     dst: Endpoint
-    capacity_mbps: float
-    propagation_ms: float
-    booked_mbps: float = 0.0
-    background: float = _BACKGROUND_MEAN
     sent_bytes: float = 0.0
     counted_at: float = 0.0
-
-    @property
-    def utilisation(self) -> float:
-        return min(1.0, self.booked_mbps / self.capacity_mbps + max(0.0, self.background))
-
-    @property
-    def queueing_ms(self) -> float:
-        busy = self.utilisation
-        frames = busy / max(1 - busy, 1 / _LONGEST_QUEUE_FRAMES)
-        return frames * _FRAME_BYTES * 8e-3 / self.capacity_mbps
 
     def count(self, now: float) -> int:
         """Bring the byte counter up to date. Call it before any change of load."""
@@ -79,7 +61,7 @@ class Simulation:
             dpids = self._dpids[link.src], self._dpids[link.dst]
             ends = [Endpoint(dpid, _HOST_PORT + 1 + len(self._ports[dpid])) for dpid in dpids]
             for way, src, dst in zip(link.directions(), ends, reversed(ends), strict=True):
-                self._ports[src.dpid][src.port] = Wire(dst, way.capacity_mbps, way.delay_ms)
+                self._ports[src.dpid][src.port] = Wire(way.capacity_mbps, way.delay_ms, dst=dst)
         context = Context(settings, self.schedule, self.journal, self)
         self.controller = Controller(context, self, [], b"simulation")
         self._start_up()
@@ -95,7 +77,7 @@ class Simulation:
         return [wire for ports in self._ports.values() for wire in ports.values()]
 
     def true_delay_ms(self, flow: Flow) -> float:
-        return sum(wire.propagation_ms + wire.queueing_ms for wire in self._routes[flow])
+        return sum(wire.delay_ms for wire in self._routes[flow])
 
     def install(
         self, owner: Hashable, rules: Sequence[Rule], done: Done, on_entered: object
@@ -142,7 +124,7 @@ class Simulation:
             )
         for port, wire in self._ports[dpid].items():
             sent, received = wire.count(now), self._ports[wire.dst.dpid][wire.dst.port].count(now)
-            counters = PortCounters(received // _FRAME_BYTES, sent // _FRAME_BYTES, received, sent)
+            counters = PortCounters(received // FRAME_BYTES, sent // FRAME_BYTES, received, sent)
             readings[port] = counters, now
         self.controller.ports_counted(dpid, readings)
 
@@ -184,10 +166,6 @@ class Simulation:
         self._routes[flow] = route
 
     def _wander(self) -> None:
-        """One second of an Ornstein-Uhlenbeck process."""
-        kept = math.exp(-1 / _BACKGROUND_MEMORY_S)
-        spread = _BACKGROUND_SPREAD * math.sqrt(1 - kept**2)
         for wire in self.wires():
             wire.count(self.schedule.now)
-            expected = _BACKGROUND_MEAN + kept * (wire.background - _BACKGROUND_MEAN)
-            wire.background = self._traffic.gauss(expected, spread)
+            wire.wander(self._traffic)

@@ -1,5 +1,6 @@
-"""The flows that the whole-loop experiment offers to a network."""
+"""The flows that experiments offer to a network."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -60,17 +61,30 @@ class Workload:
         mean_mbps = sum(kind.share * kind.bandwidth_mbps for kind in self.kinds)
         self._rate = load / (busiest * mean_mbps * MEAN_DURATION_S)
 
-    def requests(self, until: float, rng: Generator) -> list[Request]:
-        count = rng.poisson(self._rate * until)
+    def requests(
+        self, until: float, rng: Generator, shifts: Sequence[float] = (1.0,)
+    ) -> list[Request]:
+        """Draw the requests up to a time, in order.
+
+        The time is cut into equal phases, one for each of `shifts`. In a phase, every size is that
+        many times its kind's, and requests are that many times rarer, so the load stays the same.
+        """
+        times = np.linspace(0, until, len(shifts) + 1).tolist()
+        phases = zip(pairwise(times), shifts, strict=True)
+        return [each for span, shift in phases for each in self._phase(*span, shift, rng)]
+
+    def _phase(self, start: float, end: float, shift: float, rng: Generator) -> list[Request]:
+        kinds = [kind._replace(bandwidth_mbps=shift * kind.bandwidth_mbps) for kind in self.kinds]
+        count = rng.poisson(self._rate / shift * (end - start))
         shortest = MEAN_DURATION_S * (_PARETO_SHAPE - 1) / _PARETO_SHAPE
         draws = zip(
-            np.sort(rng.uniform(0, until, count)).tolist(),
+            np.sort(rng.uniform(start, end, count)).tolist(),
             (shortest * (1 + rng.pareto(_PARETO_SHAPE, count))).tolist(),
             rng.choice(len(self._pairs), count, p=self._shares).tolist(),
-            rng.choice(len(self.kinds), count, p=[kind.share for kind in self.kinds]).tolist(),
+            rng.choice(len(kinds), count, p=[kind.share for kind in kinds]).tolist(),
             strict=True,
         )
-        return [Request(at, lasts, self._pairs[p], self.kinds[k]) for at, lasts, p, k in draws]
+        return [Request(at, lasts, self._pairs[p], kinds[k]) for at, lasts, p, k in draws]
 
 
 def _graph(topology: Topology) -> Any:

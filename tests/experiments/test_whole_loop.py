@@ -57,6 +57,19 @@ def test_requests_follow_the_matrix_both_ways_and_load_the_busiest_link_as_asked
     assert sum(r.duration for r in requests) / len(requests) == pytest.approx(MEAN_DURATION_S, 0.05)
 
 
+def test_sizes_shift_from_phase_to_phase_and_the_load_stays():
+    workload = Workload(LINE, load=0.8)
+    requests = workload.requests(40_000, default_rng(1), shifts=(1, 3))
+    assert requests == sorted(requests)
+    early, late = (
+        [r.kind.bandwidth_mbps for r in requests if (r.at >= 20_000) == is_late]
+        for is_late in (False, True)
+    )
+    assert set(early) == {kind.bandwidth_mbps for kind in workload.kinds}
+    assert set(late) == {3 * size for size in early}
+    assert sum(late) == pytest.approx(sum(early), rel=0.1)
+
+
 @pytest.mark.parametrize(
     ("change", "complaint"),
     [
