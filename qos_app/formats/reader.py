@@ -44,6 +44,7 @@ _BY_SUFFIX = {
     ".gml": "gml",
 }
 _BY_OPENING = {
+    r"(?=<).*<(\w+:)?network[ />]": "sndlib",
     r"<": "graphml",
     r"[{\[]": "json",
     r"\?SNDlib|(META|NODES) ?\(": "sndlib",

@@ -75,6 +75,7 @@ def test_topohub_demands_are_kept_and_lengths_of_drawings_are_not():
         ("topology-zoo/Geant2012.graphml", 40, 61),
         ("topology-zoo/Kdl.graphml", 754, 899),
         ("sndlib/germany50.txt", 50, 88),
+        ("sndlib/abilene.xml", 12, 15),
         ("sndlib/polska.txt", 12, 18),
         ("rocketfuel/1221-latencies.intra", 108, 153),
         ("repetita/Abilene.graph", 11, 14),

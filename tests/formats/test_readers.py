@@ -16,6 +16,7 @@ RING = [
     ("Oslo", "Zürich", 10_000, 7.5, 1),
 ]
 RING_FILES = [f"ring.{end}" for end in ("yaml", "json", "node-link.json", "csv", "gml", "graphml")]
+OTHER_FILES = ["coast.sndlib.txt", "coast.sndlib.xml", "line.graph", "latencies.intra"]
 ONE_DEGREE_MS = 6371 * math.pi / 180 * 0.005
 SAVED_AS = {
     "bom": lambda text: text.encode("utf-8-sig"),
@@ -42,7 +43,7 @@ def test_one_network_in_every_format(samples, name):
     assert not any(link.one_way or link.metrics for link in topology.links)
 
 
-@pytest.mark.parametrize("name", [*RING_FILES, "coast.sndlib.txt", "line.graph", "latencies.intra"])
+@pytest.mark.parametrize("name", [*RING_FILES, *OTHER_FILES])
 def test_neither_the_editor_nor_the_file_name_matters(samples, read, name):
     text, expected = (samples / name).read_text("utf-8"), read_topology(samples / name).links
     for way, save in SAVED_AS.items():
@@ -168,6 +169,12 @@ def test_sndlib(samples, read):
     assert read("n.txt", text, default_capacity_mbps=5).links[1].capacity_mbps == 5
     for drawn in (text.replace(".50 )", ".00 )"), text.replace("63.50", "463.50")):
         assert [link.delay_ms for link in read("n.txt", drawn).links] == [1, 1]
+
+
+def test_sndlibs_xml_says_the_same_as_its_native_format(samples, read):
+    text = (samples / "coast.sndlib.xml").read_text("utf-8")
+    assert read("n.xml", text) == read("n.txt", (samples / "coast.sndlib.txt").read_bytes())
+    assert not read("n.xml", text.replace("geographical", "pixel")).geographic
 
 
 def test_repetita_joins_directions_and_keeps_their_differences(samples):
