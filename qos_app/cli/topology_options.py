@@ -45,6 +45,10 @@ READING_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
         "--delay-unit",
         {"metavar": "UNIT", "help": "Unit of delays that the file gives as bare numbers."},
     ),
+    "value_names": (
+        "--values",
+        {"metavar": "NAMES", "help": "What a table with no header holds, such as capacity,delay."},
+    ),
     "file_format": (
         "--format",
         {"type": click.Choice(FORMATS), "help": "The file's format, if it is not recognised."},

@@ -31,9 +31,9 @@ _NAME_AND_UNIT = re.compile(
     re.IGNORECASE,
 )
 _NOT_METRICS = {"id", "key", "label", "name", "hops", "source", "target", "directed"}
-_NO_VALUE = {"", "-", "n/a", "na", "none", "null", "unknown"}
+_NO_VALUE = {"", "-", "n/a", "#n/a", "na", "nan", "none", "null", "unknown"}
 # For a node's attributes, where "NA" can be a name. The Topology Zoo labels junctions "None".
-_UNSET = (None, "", "None")
+_UNSET = (None, "", "None", "nan", "NaN", "NAN")
 _KILOMETRES = {"km": 1.0, "m": 0.001, "mi": 1.609344, "miles": 1.609344}
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?")
 
@@ -65,13 +65,15 @@ def read_node(attributes: Attributes, place: Place, draft: Draft) -> DraftNode:
     node = DraftNode(place, as_text(first("label", "name")))
     degrees = [first("longitude", "lon", "lng", "long"), first("latitude", "lat")]
     drawn = first("pos", "position") or [first("x"), first("y")]
-    node.in_degrees = not any(map(_is_blank, degrees))
+    if isinstance(drawn, str):  # as Graphviz writes it: "3,4!"
+        drawn = drawn.strip("()[]!").split(",")
+    node.in_degrees = not any(map(is_blank, degrees))
     pair = degrees if node.in_degrees else drawn
     if isinstance(pair, list | tuple) and len(pair) == 2:
         x, y = map(as_number, pair)
         if x is not None and y is not None:
             node.coordinates = x, y
-        elif node.in_degrees and as_text(pair).lower() != "nan,nan":  # as pandas leaves a gap
+        elif node.in_degrees:
             raise draft.error(place, f"the longitude and latitude {pair} are not numbers")
     hosts = as_number(first("hosts"))
     if hosts is not None and hosts.is_integer() and 0 <= hosts <= 250:
@@ -84,7 +86,7 @@ def read_link_values(attributes: Attributes, place: Place, draft: Draft) -> dict
     values: dict[str, float] = {}
     given_by: dict[str, str] = {}
     for name, value in attributes.items():
-        if _is_blank(value) or name.lower() in _NOT_METRICS or name.startswith("LinkSpeed"):
+        if is_blank(value) or name.lower() in _NOT_METRICS or name.startswith("LinkSpeed"):
             continue
         meaning, unit = meaning_of(name)
         if meaning is not None and meaning not in given_by:
@@ -135,8 +137,11 @@ def _quantity(meaning: str, value: object, unit: str, name: str, draft: Draft) -
     if meaning == "cost" or (number == 0 and not unit):
         return number
     if meaning == "loss" and not unit:
-        if number > 1:
-            raise InputError(f"{value} is more than 1; for a percentage, write {value}%")
+        if number >= 1:  # To Mininet it is a percentage, and as a ratio it would lose everything.
+            raise InputError(
+                f"{value} needs a unit; for {number:g} in 100 write {number:g}% or "
+                f"{number / 100:g}, and for every packet write 100%"
+            )
         draft.warn(f"{name!r} has no unit; assumed a ratio, so that 0.01 is 1%")
         return number
     return _in_our_unit(meaning, f"{number!r}{unit or _assumed_unit(meaning, name, draft)}")
@@ -181,5 +186,5 @@ def _zoo_speed(attributes: Attributes) -> float | None:
     return next(filter(None, (speed_in_label(str(label)) for label in labels)), None)
 
 
-def _is_blank(value: object) -> bool:
+def is_blank(value: object) -> bool:
     return value is None or (isinstance(value, str) and value.strip().lower() in _NO_VALUE)

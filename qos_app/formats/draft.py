@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from qos_app.errors import InputError
-from qos_app.formats.text import did_you_mean
+from qos_app.formats.text import did_you_mean, list_some
 
 MAX_NODES = 100_000
 MAX_LINKS = 250_000
@@ -23,6 +23,7 @@ class Assumptions:
     delay_ms: float | None = None
     capacity_unit: str | None = None
     delay_unit: str | None = None
+    value_names: tuple[str, ...] | None = None
 
 
 @dataclass
@@ -81,22 +82,45 @@ class Draft:
         for end in (link.src, link.dst):
             if declares_nodes and tidy(end) not in self.nodes:
                 self.add_node(end, DraftNode(link.place))
-        link.src, link.dst = self._known(link.src, link.place), self._known(link.dst, link.place)
+        link.src, link.dst = (
+            self.known_node(link.src, link.place),
+            self.known_node(link.dst, link.place),
+        )
         self.links.append(link)
 
     def add_demand(self, place: Place, src: str, dst: str, mbps: float) -> None:
-        pair = self._known(src, place), self._known(dst, place)
+        pair = self.known_node(src, place), self.known_node(dst, place)
         self.demands[pair] = self.demands.get(pair, 0.0) + mbps
 
-    def read_mirrored_links_as_directions(self) -> None:
-        """For formats that do not say: a file that lists every link both ways means directions."""
+    def value_names(self) -> tuple[str, ...]:
+        """What the values mean that the file gives without a name."""
+        return self.assumptions.value_names or ("cost",)
+
+    def tell_value_names(self, what: str) -> None:
+        if not self.assumptions.value_names:
+            self.warn(
+                f"{what} was read as the cost, like networkx's weight "
+                "(say otherwise with --values, as in --values capacity_mbps)"
+            )
+
+    def read_mirrored_links_as_directions(self, how_to_say: str | None = None) -> None:
+        """For formats that do not say: a file that lists every link both ways means directions.
+
+        If it lists only some so, a warning tells `how_to_say` what is meant, where there is a way.
+        """
         counts = Counter((link.src, link.dst) for link in self.links if link.src != link.dst)
         if len(counts) > 2 and all(counts[dst, src] == n for (src, dst), n in counts.items()):
             self.warn("every link is listed both ways, so each line was read as one direction")
             for link in self.links:
                 link.one_way = True
+        elif how_to_say and (pairs := [(a, b) for a, b in counts if a < b and (b, a) in counts]):
+            listed = list_some([f"{a!r} and {b!r}" for a, b in pairs], "; ")
+            self.warn(
+                f"some pairs are listed both ways ({listed}), so each line was read as a "
+                f"two-way link of its own; to say which is meant, {how_to_say}"
+            )
 
-    def _known(self, node_id: str, place: Place) -> str:
+    def known_node(self, node_id: str, place: Place) -> str:
         node_id = tidy(node_id)
         if node_id not in self.nodes:
             hint = "" if node_id.isdigit() else did_you_mean(node_id, self.nodes)

@@ -2,11 +2,12 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from statistics import median_low
 
 from qos_app.formats.draft import Draft, tidy
+from qos_app.formats.text import list_some
 from qos_app.formats.topology import Topology, TopologyLink, TopologyNode
 from qos_app.units import format_bandwidth, format_duration
 
@@ -19,6 +20,7 @@ def finish(draft: Draft) -> Topology:
     if not draft.nodes:
         raise draft.error(None, "the file has no nodes or links")
     names = _unique_names(draft)
+    _warn_of_letter_case(draft, names.values())
     geographic = _is_geographic(draft, names)
     nodes = {
         node_id: TopologyNode(
@@ -85,6 +87,16 @@ def _unique_names(draft: Draft) -> dict[str, str]:
             f"so their ids were added, as in {renamed[0]!r}"
         )
     return names
+
+
+def _warn_of_letter_case(draft: Draft, names: Iterable[str]) -> None:
+    spellings: dict[str, list[str]] = defaultdict(list)
+    for name in names:
+        spellings[name.casefold()].append(repr(name))
+    if alike := [" and ".join(each) for each in spellings.values() if len(each) > 1]:
+        draft.warn(
+            f"names that differ only in letter case are different nodes: {list_some(alike, '; ')}"
+        )
 
 
 def _is_geographic(draft: Draft, names: dict[str, str]) -> bool:

@@ -4,6 +4,7 @@ import math
 import os
 import re
 import warnings
+from collections.abc import Sequence
 from importlib import import_module, resources
 from itertools import islice
 from pathlib import Path
@@ -32,6 +33,8 @@ _READERS = {
     "rocketfuel": ("rocketfuel", "read"),
     "repetita": ("repetita", "read"),
     "csv": ("edge_list", "read"),
+    "dot": ("dot", "read"),
+    "brite": ("brite", "read"),
 }
 FORMATS = tuple(_READERS)
 
@@ -39,6 +42,8 @@ _BY_SUFFIX = {
     **dict.fromkeys([".yaml", ".yml"], "yaml"),
     **dict.fromkeys([".csv", ".tsv", ".edgelist", ".edges"], "csv"),
     **dict.fromkeys([".intra", ".cch"], "rocketfuel"),
+    **dict.fromkeys([".dot", ".gv"], "dot"),
+    ".brite": "brite",
     ".json": "json",
     ".graphml": "graphml",
     ".gml": "gml",
@@ -50,6 +55,8 @@ _BY_OPENING = {
     r"\?SNDlib|(META|NODES) ?\(": "sndlib",
     r"NODES \d+\b": "repetita",
     r"((Creator|Version) .*)?graph ?\[": "gml",
+    r"(?i)(/[/*].*)?(strict )?(di)?graph\b[^{]{0,200}\{": "dot",
+    r"Topology: ?\(": "brite",
     r"---|%YAML|(name|description|defaults|nodes|links):": "yaml",
     r"\S+,\+\S+ \S+ \d|\d+ @\S+ .*->": "rocketfuel",
 }
@@ -73,18 +80,24 @@ def read_topology(
     capacity_unit: str | None = None,
     delay_unit: str | None = None,
     file_format: str | None = None,
+    value_names: str | Sequence[str] | None = None,
 ) -> Topology:
     """Read a file, a bundled network or `topohub:COLLECTION/NAME`.
 
     The defaults are for links whose capacity or delay the file does not give, and the units for
     numbers that it gives without one. What is left to assume is told in the result's `warnings`.
     `file_format` is one of `FORMATS`, for a file whose name and content do not tell.
+    `value_names` says what the values of a table with no header are, such as "capacity_mbps".
 
     >>> topology = read_topology("diamond")
     >>> len(topology.nodes), len(topology.links), topology.warnings
     (5, 5, ())
     """
-    assumptions = Assumptions(default_capacity_mbps, default_delay_ms, capacity_unit, delay_unit)
+    names = value_names.split(",") if isinstance(value_names, str) else value_names
+    assumptions = Assumptions(
+        default_capacity_mbps, default_delay_ms, capacity_unit, delay_unit,
+        None if names is None else tuple(map(str.strip, names)),
+    )  # fmt: skip
     _check_options(assumptions, file_format)
     name = os.fspath(source)
     draft = Draft(name, Path(name).stem, assumptions)
@@ -118,6 +131,7 @@ def load_topology(
     capacity_unit: str | None = None,
     delay_unit: str | None = None,
     file_format: str | None = None,
+    value_names: str | Sequence[str] | None = None,
 ) -> "Network":
     """Read a topology as `read_topology` does, and return the network for `find_path`.
 
@@ -130,6 +144,7 @@ def load_topology(
         capacity_unit=capacity_unit,
         delay_unit=delay_unit,
         file_format=file_format,
+        value_names=value_names,
     )
     if topology.warnings:
         message = "\n".join(f"{source}: {warning}" for warning in topology.warnings)
@@ -151,6 +166,8 @@ def _check_options(assumptions: Assumptions, file_format: str | None) -> None:
                 parse(f"1 {unit}")
         except InputError:
             raise InputError(f"{unit!r} is not a unit of {example}") from None
+    if assumptions.value_names is not None and not all(assumptions.value_names or [""]):
+        raise InputError("each value needs a name, as in capacity_mbps,delay_ms")
     if file_format is not None and file_format not in FORMATS:
         raise InputError(f"unknown format {file_format!r}; the formats are {', '.join(FORMATS)}")
 
@@ -164,9 +181,9 @@ def _detect_format(text: str, draft: Draft) -> str:
         if re.match(pattern, opening):
             return file_format
 
-    from qos_app.formats.edge_list import has_header
+    from qos_app.formats.edge_list import fits
 
-    if has_header(text, draft):
+    if fits(text, draft):
         return "csv"
     raise draft.error(
         None, f"cannot tell the format; name it with --format, one of {', '.join(FORMATS)}"

@@ -3,7 +3,7 @@
 import codecs
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 from qos_app.errors import InputError
@@ -11,6 +11,7 @@ from qos_app.errors import InputError
 MIB = 1 << 20
 MAX_DEPTH = 64
 MAX_VALUES = 1_000_000
+_MOST_LISTED = 5
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _BYTE_ORDER_MARKS = {
@@ -54,9 +55,10 @@ def read_text(
         if encoding:
             raise InputError(f"{path}: the file is marked as {encoding}, but is not") from None
         # Byte by byte, so that one stray byte does not spoil the accents of a UTF-8 file.
-        text = data.decode("utf-8", "surrogateescape").translate(_ESCAPED_AS_LATIN_1)
+        escaped = data.decode("utf-8", "surrogateescape")
+        text = escaped.translate(_ESCAPED_AS_LATIN_1)
         if warnings is not None:
-            warnings.append("the file is not UTF-8; assumed Latin-1 (save it as UTF-8 if not)")
+            warnings.append(_not_utf8(escaped))
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"{path}:{line}: there is a NUL byte, so this is not a text file")
@@ -74,6 +76,12 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
     return f"; did you mean {' or '.join(repr(by_folded[n]) for n in near)}?" if near else ""
 
 
+def list_some(items: Sequence[str], separator: str = ", ") -> str:
+    """Join the first few items, and count the rest."""
+    more = [f"and {len(items) - _MOST_LISTED} more"] if len(items) > _MOST_LISTED else []
+    return separator.join([*items[:_MOST_LISTED], *more])
+
+
 def _marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
@@ -88,6 +96,16 @@ def _marked_encoding(data: bytes) -> str | None:
     if declared and not declared[1].lower().startswith(b"utf") and not _is_utf8(data):
         return declared[1].decode()
     return None
+
+
+def _not_utf8(escaped: str) -> str:
+    word = re.search(r"\w{0,20}[\udc80-\udcff][\w\udc80-\udcff]{0,20}", escaped)
+    assert word
+    line = len(re.findall(r"\r\n?|\n", escaped[: word.start()])) + 1
+    return (
+        f"the file is not UTF-8; assumed Latin-1, so line {line} has "
+        f"{word[0].translate(_ESCAPED_AS_LATIN_1)!r} (save it as UTF-8 if that is wrong)"
+    )
 
 
 def _is_utf8(data: bytes) -> bool:

@@ -15,8 +15,18 @@ RING = [
     ("São Paulo", "Oslo", 155, 53, 1200),
     ("Oslo", "Zürich", 10_000, 7.5, 1),
 ]
-RING_FILES = [f"ring.{end}" for end in ("yaml", "json", "node-link.json", "csv", "gml", "graphml")]
-OTHER_FILES = ["coast.sndlib.txt", "coast.sndlib.xml", "line.graph", "latencies.intra"]
+RING_FILES = [
+    f"ring.{end}"
+    for end in ("yaml", "json", "node-link.json", "csv", "gml", "graphml", "dot", "edgelist")
+]
+OTHER_FILES = [
+    "coast.sndlib.txt",
+    "coast.sndlib.xml",
+    "line.graph",
+    "latencies.intra",
+    "matrix.csv",
+    "three.brite",
+]
 ONE_DEGREE_MS = 6371 * math.pi / 180 * 0.005
 SAVED_AS = {
     "bom": lambda text: text.encode("utf-8-sig"),
