@@ -14,7 +14,7 @@ from qos_app.errors import InputError
 from qos_app.openflow.framework import App, event, handler, hub, ofp_event, ofproto
 from qos_app.openflow.serving import check_listener, stop_on_signals
 from qos_app.openflow.wire import Wire, Wires
-from qos_app.runtime import Runtime
+from qos_app.runtime.process import Runtime
 
 log = logging.getLogger("qos_app")
 

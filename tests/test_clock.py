@@ -1,6 +1,6 @@
 import time
 
-from qos_app.clock import Clock
+from qos_app.runtime.clock import Clock
 
 
 def test_a_pause_counts_for_half_a_second_and_the_wall_clock_for_nothing(monkeypatch):

@@ -17,8 +17,9 @@ import atheris
 
 with atheris.instrument_imports(include=["qos_app"]):
     from qos_app import formats, units
-    from qos_app.control import frames, probes
-    from qos_app.control.topology import Endpoint
+    from qos_app.control.common import frames
+    from qos_app.control.network import probes
+    from qos_app.control.network.topology import Endpoint
     from qos_app.errors import InputError
 
     # Readers are otherwise imported on first use, too late to be instrumented.

@@ -19,8 +19,8 @@ from qos_app.api.flow_views import history_view
 from qos_app.api.gateway import Gateway, read
 from qos_app.api.listing import encode
 from qos_app.api.problems import ProblemError
+from qos_app.control.common.journal import Event
 from qos_app.control.controller import Controller
-from qos_app.control.journal import Event
 
 MOST_STREAMS = 32
 _POLL_TIME = 0.1

@@ -6,15 +6,15 @@ from typing import Any, cast
 
 from qos_app.api import schemas
 from qos_app.api.network_views import ends_view
-from qos_app.control import health
+from qos_app.control.common.journal import Event
+from qos_app.control.common.match import PROTOCOLS, address_of, format_mac
+from qos_app.control.common.settings import Demands
 from qos_app.control.controller import Controller
-from qos_app.control.flow_rules import mark_of, unenforced
-from qos_app.control.flows import Flow
-from qos_app.control.journal import Event
-from qos_app.control.match import PROTOCOLS, address_of, format_mac
-from qos_app.control.planner import Plan, Query
-from qos_app.control.settings import Demands
-from qos_app.control.topology import Endpoint, Path, switches_of
+from qos_app.control.flows import health
+from qos_app.control.flows.flow import Flow
+from qos_app.control.network.topology import Endpoint, Path, switches_of
+from qos_app.control.paths.planner import Plan, Query
+from qos_app.control.pipeline.flow_rules import mark_of, unenforced
 
 _PROTOCOL_NAMES = {number: name for name, number in PROTOCOLS.items()}
 

@@ -13,8 +13,8 @@ from flask import Response, request
 from pydantic_core import to_json
 
 from qos_app.api.gateway import Gateway, read
-from qos_app.control.context import Context
 from qos_app.control.controller import Controller
+from qos_app.control.network.context import Context
 
 T = TypeVar("T")
 V = TypeVar("V")

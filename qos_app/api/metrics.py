@@ -17,7 +17,7 @@ from qos_app.api.flow_views import kind_of
 from qos_app.api.gateway import Gateway, Standing, read
 from qos_app.api.listing import in_slices
 from qos_app.control.controller import Controller
-from qos_app.control.flows import Flow, State
+from qos_app.control.flows.flow import Flow, State
 
 T = TypeVar("T")
 Labels = dict[str, str]

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import cast
 
 from qos_app.api import schemas
+from qos_app.control.common.match import format_mac
 from qos_app.control.controller import Controller
-from qos_app.control.flows import State
-from qos_app.control.hosts import Host
-from qos_app.control.linkview import BANDWIDTH
-from qos_app.control.match import format_mac
-from qos_app.control.topology import Endpoint, Link, LinkKey, Port, Switch
+from qos_app.control.flows.flow import State
+from qos_app.control.hosts.table import Host
+from qos_app.control.network.linkview import BANDWIDTH
+from qos_app.control.network.topology import Endpoint, Link, LinkKey, Port, Switch
 from qos_app.linkstate import UpdatePolicy
 
 

@@ -15,11 +15,11 @@ from pydantic import (
 from qos_app.api.flow_views import kind_of
 from qos_app.api.schemas import FlowKind
 from qos_app.config import fields
-from qos_app.control.context import Context
-from qos_app.control.flows import Flow
-from qos_app.control.hosts import Host
-from qos_app.control.match import address_of
-from qos_app.control.topology import Link, Switch
+from qos_app.control.common.match import address_of
+from qos_app.control.flows.flow import Flow
+from qos_app.control.hosts.table import Host
+from qos_app.control.network.context import Context
+from qos_app.control.network.topology import Link, Switch
 
 _MOST = 10**9
 _LONGEST_KEY = 255

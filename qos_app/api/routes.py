@@ -15,9 +15,9 @@ from qos_app.api.listing import encode, list_response
 from qos_app.api.operations import Operations
 from qos_app.api.problems import ProblemError
 from qos_app.control.controller import Controller
-from qos_app.control.flows import Flow
-from qos_app.control.hosts import Host
-from qos_app.control.reservations import Rejection
+from qos_app.control.flows.flow import Flow
+from qos_app.control.flows.reservations import Rejection
+from qos_app.control.hosts.table import Host
 from qos_app.errors import InputError
 
 T = TypeVar("T")

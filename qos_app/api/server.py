@@ -15,7 +15,7 @@ from eventlet.green import ssl
 from qos_app.api.application import create_api
 from qos_app.api.gateway import Gateway
 from qos_app.config.api import Api
-from qos_app.listening import claim
+from qos_app.config.listening import claim
 
 log = logging.getLogger("qos_app")
 

@@ -7,7 +7,7 @@ from typing import Annotated, NamedTuple
 from pydantic import BaseModel, ConfigDict, PlainValidator, WithJsonSchema, model_validator
 
 from qos_app import units
-from qos_app.control import match
+from qos_app.control.common import match
 
 _DSCP_NAMES = {
     "BE": 0,

@@ -15,8 +15,8 @@ from qos_app.config.api import Api
 from qos_app.config.etcd import Etcd, EtcdAddress, store_place
 from qos_app.config.fields import Section, seconds_between, whole_between
 from qos_app.config.traffic import Asking, Packets
-from qos_app.control.match import Selector
-from qos_app.control.settings import PortSettings, Service, Settings
+from qos_app.control.common.match import Selector
+from qos_app.control.common.settings import PortSettings, Service, Settings
 from qos_app.formats.yaml_document import read_model
 from qos_app.linkstate import PolicySettings
 

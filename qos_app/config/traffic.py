@@ -7,8 +7,8 @@ from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
 from qos_app import routing
 from qos_app.config import fields
-from qos_app.control.match import WITH_PORTS, Selector
-from qos_app.control.settings import Demands, Parameter
+from qos_app.control.common.match import WITH_PORTS, Selector
+from qos_app.control.common.settings import Demands, Parameter
 
 _OBJECTIVES = {
     **{name: name for name in ("hops", "cost", "delay_ms", "jitter_ms", "loss")},

@@ -4,24 +4,24 @@ import logging
 from collections.abc import Iterable, Sequence
 from functools import partial
 
-from qos_app.control.admission import Admission
-from qos_app.control.broadcast import Broadcast
-from qos_app.control.context import Context
-from qos_app.control.discovery import Discovery, Listeners
-from qos_app.control.flows import Flow
-from qos_app.control.forwarding import Forwarding
-from qos_app.control.hosts import Host
-from qos_app.control.learning import Learning
-from qos_app.control.linkview import LinkView
-from qos_app.control.match import LLDP
-from qos_app.control.monitor import Monitor, Readings
-from qos_app.control.outside import Failure, ReservationRecord, Store
-from qos_app.control.punts import punt_rules
-from qos_app.control.recovery import Recovery
-from qos_app.control.reservations import Reservations
-from qos_app.control.rules import Kind, Rule
-from qos_app.control.settings import Settings
-from qos_app.control.topology import (
+from qos_app.control.common.match import LLDP
+from qos_app.control.common.rules import Kind, Rule
+from qos_app.control.common.settings import Settings
+from qos_app.control.flows.admission import Admission
+from qos_app.control.flows.flow import Flow
+from qos_app.control.flows.forwarding import Forwarding
+from qos_app.control.flows.recovery import Recovery
+from qos_app.control.flows.reservations import Reservations
+from qos_app.control.flows.watch import Watch
+from qos_app.control.hosts.broadcast import Broadcast
+from qos_app.control.hosts.learning import Learning
+from qos_app.control.hosts.table import Host
+from qos_app.control.network.context import Context
+from qos_app.control.network.discovery import Discovery, Listeners
+from qos_app.control.network.linkview import LinkView
+from qos_app.control.network.monitor import Monitor, Readings
+from qos_app.control.network.outside import Failure, ReservationRecord, Store
+from qos_app.control.network.topology import (
     Endpoint,
     Features,
     Link,
@@ -31,7 +31,7 @@ from qos_app.control.topology import (
     Role,
     Switch,
 )
-from qos_app.control.watch import Watch
+from qos_app.control.pipeline.punts import punt_rules
 
 _LLDP = LLDP.to_bytes(2, "big")
 _ABSENCE = 60.0

@@ -10,15 +10,15 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from ipaddress import IPv4Address
 
-from qos_app.control.context import Context
+from qos_app.control.common.journal import Journal
+from qos_app.control.common.rules import Kind, Rule
+from qos_app.control.common.schedule import Schedule
+from qos_app.control.common.settings import Settings
 from qos_app.control.controller import Controller
-from qos_app.control.flows import Flow
-from qos_app.control.journal import Journal
-from qos_app.control.outside import Done, ReservationRecord
-from qos_app.control.rules import Kind, Rule
-from qos_app.control.schedule import Schedule
-from qos_app.control.settings import Settings
-from qos_app.control.topology import Endpoint, Features, PortCounters, PortDescription
+from qos_app.control.flows.flow import Flow
+from qos_app.control.network.context import Context
+from qos_app.control.network.outside import Done, ReservationRecord
+from qos_app.control.network.topology import Endpoint, Features, PortCounters, PortDescription
 from qos_app.experiments.fluid import FRAME_BYTES, FluidLink
 from qos_app.formats import Topology
 

@@ -15,11 +15,11 @@ from typing import NamedTuple
 
 from numpy.random import Generator
 
-from qos_app.control.flows import Flow
-from qos_app.control.linkview import BANDWIDTH
-from qos_app.control.match import UDP, Selector
-from qos_app.control.reservations import Rejection
-from qos_app.control.settings import Demands, Service, Settings
+from qos_app.control.common.match import UDP, Selector
+from qos_app.control.common.settings import Demands, Service, Settings
+from qos_app.control.flows.flow import Flow
+from qos_app.control.flows.reservations import Rejection
+from qos_app.control.network.linkview import BANDWIDTH
 from qos_app.experiments.harness import (
     Choice,
     Experiment,

@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from qos_app.control.journal import Journal
-from qos_app.control.schedule import Schedule
-from qos_app.control.topology import Queues
+from qos_app.control.common.journal import Journal
+from qos_app.control.common.schedule import Schedule
+from qos_app.control.network.topology import Queues
 from qos_app.openflow import cookies, decode, encode
 from qos_app.openflow.session import Session
 from qos_app.openflow.survey import Survey, survey

@@ -9,8 +9,8 @@ import json
 from functools import lru_cache
 from hashlib import blake2b
 
-from qos_app.control.match import Match
-from qos_app.control.rules import Kind, Rule
+from qos_app.control.common.match import Match
+from qos_app.control.common.rules import Kind, Rule
 from qos_app.openflow.encode import header_fields
 
 TAG = 0x905 << 52

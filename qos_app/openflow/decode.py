@@ -9,9 +9,9 @@ from ipaddress import ip_address
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-from qos_app.control.match import Masked, Match
-from qos_app.control.rules import Meter, Rule
-from qos_app.control.topology import PortCounters, PortDescription, Queues
+from qos_app.control.common.match import Masked, Match
+from qos_app.control.common.rules import Meter, Rule
+from qos_app.control.network.topology import PortCounters, PortDescription, Queues
 from qos_app.openflow import cookies
 from qos_app.openflow.encode import Failover
 from qos_app.openflow.framework import ofproto as of

@@ -8,8 +8,8 @@ import struct
 from functools import lru_cache
 from typing import NamedTuple
 
-from qos_app.control.match import IPV6, SCTP, TCP, UDP, Masked, Match
-from qos_app.control.rules import CONTROLLER, Kind, Meter, Rule
+from qos_app.control.common.match import IPV6, SCTP, TCP, UDP, Masked, Match
+from qos_app.control.common.rules import CONTROLLER, Kind, Meter, Rule
 from qos_app.openflow.framework import ofproto as of
 
 VERSION = 4

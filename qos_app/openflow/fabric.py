@@ -4,14 +4,14 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
+from qos_app.control.common.journal import Journal
+from qos_app.control.common.rules import Kind, Rule
+from qos_app.control.common.schedule import Schedule
 from qos_app.control.controller import Controller
-from qos_app.control.flows import Flow
-from qos_app.control.journal import Journal
-from qos_app.control.outside import Done
-from qos_app.control.recovery import PATIENCE
-from qos_app.control.rules import Kind, Rule
-from qos_app.control.schedule import Schedule
-from qos_app.control.topology import Endpoint
+from qos_app.control.flows.flow import Flow
+from qos_app.control.flows.recovery import PATIENCE
+from qos_app.control.network.outside import Done
+from qos_app.control.network.topology import Endpoint
 from qos_app.openflow import cookies, decode, encode, roles
 from qos_app.openflow.audit import Auditor
 from qos_app.openflow.framework import ofproto as of

@@ -11,9 +11,9 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-from qos_app.control.outside import Done, Failure
-from qos_app.control.rules import ENTRIES, Rule
-from qos_app.control.schedule import Schedule
+from qos_app.control.common.rules import ENTRIES, Rule
+from qos_app.control.common.schedule import Schedule
+from qos_app.control.network.outside import Done, Failure
 from qos_app.openflow.table import Entry, Table
 
 DRAIN_TIME = 1.0

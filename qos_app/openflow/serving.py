@@ -9,8 +9,8 @@ import eventlet
 from eventlet.hubs import get_hub
 
 from qos_app.config.fields import HostPort
+from qos_app.config.listening import claim
 from qos_app.errors import InputError
-from qos_app.listening import claim
 from qos_app.openflow import framework
 
 __all__ = ["check_listener", "stop_on_signals"]

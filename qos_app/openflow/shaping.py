@@ -13,7 +13,7 @@ import eventlet
 from eventlet import tpool
 
 from qos_app.control.controller import Controller
-from qos_app.control.topology import Topology
+from qos_app.control.network.topology import Topology
 from qos_app.openflow import netlink
 from qos_app.openflow.netlink import Interface, Shaper
 

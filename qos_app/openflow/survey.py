@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from qos_app.control.rules import Meter
-from qos_app.control.topology import Features, PortDescription
+from qos_app.control.common.rules import Meter
+from qos_app.control.network.topology import Features, PortDescription
 from qos_app.openflow import cookies, decode, encode
 from qos_app.openflow.encode import Failover
 from qos_app.openflow.session import Session

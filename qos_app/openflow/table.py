@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from qos_app.control.rules import Kind, Meter, Rule, RuleKey
+from qos_app.control.common.rules import Kind, Meter, Rule, RuleKey
 from qos_app.openflow import encode
 from qos_app.openflow.cookies import cookie_of
 from qos_app.openflow.decode import FoundRule

@@ -5,10 +5,10 @@ from ipaddress import ip_network
 from typing import Any
 
 from qos_app import routing
-from qos_app.control.match import Selector, format_mac
-from qos_app.control.outside import ReservationRecord
-from qos_app.control.settings import Demands
-from qos_app.control.topology import Endpoint, LinkKey, Path
+from qos_app.control.common.match import Selector, format_mac
+from qos_app.control.common.settings import Demands
+from qos_app.control.network.outside import ReservationRecord
+from qos_app.control.network.topology import Endpoint, LinkKey, Path
 from qos_app.store.base import StoreError, TextStore
 
 FORMAT = 1

@@ -10,7 +10,7 @@ from eventlet.green import subprocess
 
 from qos_app.api.server import serve
 from qos_app.config.api import Api
-from qos_app.control.flows import Flow
+from qos_app.control.flows.flow import Flow
 from tests.api.model import SERVICES, GreenGateway
 from tests.model.world import World
 

@@ -10,7 +10,7 @@ import eventlet
 from qos_app.api import server
 from qos_app.api.gateway import Standing
 from qos_app.config.api import Api
-from qos_app.control import reservations
+from qos_app.control.flows import reservations
 from qos_app.errors import InputError
 from tests.model.switch import Switch
 from tests.model.world import World

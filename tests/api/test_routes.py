@@ -4,7 +4,7 @@ from qos_app.api import events, listing
 from qos_app.api.application import create_api
 from qos_app.api.gateway import Standing
 from qos_app.api.queries import SwitchQuery
-from qos_app.control.flows import Flow
+from qos_app.control.flows.flow import Flow
 from tests.api.model import MARKUP
 
 ASK = {"src": "10.0.0.1", "dst": "10.0.0.4", "bandwidth": "6Mbps", "max_delay": "5ms"}

@@ -3,8 +3,8 @@ from ipaddress import ip_network
 import pytest
 
 from qos_app.config import load_config
-from qos_app.control.match import Selector
-from qos_app.control.settings import Demands, PortSettings, Service
+from qos_app.control.common.match import Selector
+from qos_app.control.common.settings import Demands, PortSettings, Service
 from qos_app.errors import InputError
 
 WHOLE = """\

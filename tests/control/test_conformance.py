@@ -4,9 +4,9 @@ import struct
 
 import pytest
 
-from qos_app.control.match import Match
-from qos_app.control.rules import Kind, Rule
-from qos_app.control.topology import Endpoint, Role
+from qos_app.control.common.match import Match
+from qos_app.control.common.rules import Kind, Rule
+from qos_app.control.network.topology import Endpoint, Role
 from qos_app.openflow.audit import COUNT_PERIOD
 from tests.model import invariants, packets
 from tests.model.networks import DIAMOND, SQUARE, VOICE, call, link, running

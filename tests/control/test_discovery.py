@@ -1,6 +1,6 @@
 import pytest
 
-from qos_app.control.topology import Endpoint, Role
+from qos_app.control.network.topology import Endpoint, Role
 from tests.model import invariants, packets
 from tests.model.networks import DIAMOND, link, running
 from tests.model.world import World

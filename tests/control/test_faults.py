@@ -5,9 +5,10 @@ import struct
 
 import pytest
 
-from qos_app.control import forwarding, hosts
-from qos_app.control.flows import State
-from qos_app.control.rules import Meter
+from qos_app.control.common.rules import Meter
+from qos_app.control.flows import forwarding
+from qos_app.control.flows.flow import State
+from qos_app.control.hosts import table as hosts
 from qos_app.openflow import encode
 from qos_app.openflow.roles import Mastership
 from tests.model import invariants, packets

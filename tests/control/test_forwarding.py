@@ -1,7 +1,7 @@
 import pytest
 
 from qos_app.config import Config
-from qos_app.control.flows import State
+from qos_app.control.flows.flow import State
 from qos_app.routing import ALGORITHMS, find_path
 from tests.model import invariants, packets
 from tests.model.networks import DIAMOND, FAST, SLOW, SQUARE, VOICE, call, numbers, path_of, running

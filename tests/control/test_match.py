@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qos_app.control import frames
-from qos_app.control.match import Masked, Selector
+from qos_app.control.common import frames
+from qos_app.control.common.match import Masked, Selector
 from qos_app.openflow import framework
 from tests.model import packets
 

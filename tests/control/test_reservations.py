@@ -2,8 +2,8 @@ import pytest
 
 from qos_app.api.flow_views import flow_view
 from qos_app.config import Config
-from qos_app.control.flows import Flow, State
-from qos_app.control.reservations import Obstacle
+from qos_app.control.flows.flow import Flow, State
+from qos_app.control.flows.reservations import Obstacle
 from qos_app.openflow.fabric import INHERITANCE_TIME
 from tests.model import invariants
 from tests.model.networks import DIAMOND, SQUARE, VOICE, call, numbers, path_of, running

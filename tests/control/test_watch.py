@@ -2,7 +2,7 @@ from itertools import pairwise
 
 import pytest
 
-from qos_app.control.flows import State
+from qos_app.control.flows.flow import State
 from tests.model import invariants
 from tests.model.networks import (
     DIAMOND,

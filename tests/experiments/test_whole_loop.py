@@ -6,8 +6,8 @@ from dataclasses import replace
 import pytest
 from numpy.random import default_rng
 
-from qos_app.control.match import Selector
-from qos_app.control.settings import Demands, Settings
+from qos_app.control.common.match import Selector
+from qos_app.control.common.settings import Demands, Settings
 from qos_app.errors import InputError
 from qos_app.experiments import whole_loop as loop
 from qos_app.experiments.harness import Options

@@ -4,12 +4,12 @@ from collections import Counter
 
 import networkx as nx
 
-from qos_app.control.flow_rules import flow_rules
-from qos_app.control.flows import FlowTable
-from qos_app.control.match import format_mac
-from qos_app.control.punts import punt_rules
-from qos_app.control.rules import Kind
-from qos_app.control.topology import switches_of
+from qos_app.control.common.match import format_mac
+from qos_app.control.common.rules import Kind
+from qos_app.control.flows.flow import FlowTable
+from qos_app.control.network.topology import switches_of
+from qos_app.control.pipeline.flow_rules import flow_rules
+from qos_app.control.pipeline.punts import punt_rules
 from qos_app.openflow.cookies import cookie_of, kind_of
 from tests.model import packets
 

@@ -1,6 +1,6 @@
 """Small worlds that tests share."""
 
-from qos_app.control.topology import Endpoint, switches_of
+from qos_app.control.network.topology import Endpoint, switches_of
 from tests.model.world import World
 
 # From 1 to 4: two hops take 30 ms, three hops take 6 ms.

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from qos_app.control.flows import Flow
+from qos_app.control.flows.flow import Flow
 from qos_app.openflow.fabric import INHERITANCE_TIME
 from tests.model import invariants
 from tests.model.world import World

@@ -8,11 +8,11 @@ from ipaddress import ip_address
 
 from qos_app.api.bodies import ReservationRequest
 from qos_app.config import Config
-from qos_app.control.context import Context
+from qos_app.control.common.journal import Journal
+from qos_app.control.common.schedule import Schedule
 from qos_app.control.controller import Controller
-from qos_app.control.journal import Journal
-from qos_app.control.outside import Failure
-from qos_app.control.schedule import Schedule
+from qos_app.control.network.context import Context
+from qos_app.control.network.outside import Failure
 from qos_app.openflow.fabric import Fabric
 from qos_app.openflow.installer import DRAIN_TIME
 from qos_app.store.records import load_records, to_text

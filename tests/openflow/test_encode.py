@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from qos_app.control.match import Masked, Match, Selector
-from qos_app.control.rules import Kind, Meter, Rule
+from qos_app.control.common.match import Masked, Match, Selector
+from qos_app.control.common.rules import Kind, Meter, Rule
 from qos_app.openflow import cookies, decode, encode, roles
 from qos_app.openflow.framework import ofproto as of
 from qos_app.openflow.framework import parser as p

@@ -2,10 +2,10 @@
 
 from ipaddress import ip_network
 
-from qos_app.control.match import Selector
-from qos_app.control.outside import ReservationRecord
-from qos_app.control.settings import Demands
-from qos_app.control.topology import Endpoint, LinkKey
+from qos_app.control.common.match import Selector
+from qos_app.control.common.settings import Demands
+from qos_app.control.network.outside import ReservationRecord
+from qos_app.control.network.topology import Endpoint, LinkKey
 
 RECORD = ReservationRecord(
     "0123456789ab",

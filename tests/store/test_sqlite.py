@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from qos_app.control.settings import Demands
+from qos_app.control.common.settings import Demands
 from qos_app.store.base import StoreError
 from qos_app.store.records import load_records, to_text
 from qos_app.store.sqlite import SqliteStore

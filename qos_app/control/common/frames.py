@@ -1,0 +1,123 @@
+"""Reads the few headers that we need from a frame, as Open vSwitch would, and asks for hosts."""
+
+import struct
+from ipaddress import IPv4Address
+from typing import NamedTuple
+
+from qos_app.control.common.match import (
+    ARP,
+    ICMPV6,
+    IPV4,
+    IPV6,
+    WITH_PORTS,
+    Address,
+    Match,
+    address_of,
+)
+
+NEIGHBOUR_SOLICITATION, NEIGHBOUR_ADVERTISEMENT = 135, 136
+# The source of our own questions to hosts: a locally administered address.
+CONTROLLER_MAC = 0x02_51_6F_53_00_01
+
+_VLAN_TAGS = (0x8100, 0x88A8)
+_FRAGMENT, _AUTHENTICATION = 44, 51
+_EXTENSION_HEADERS = (0, 43, 60, _FRAGMENT, _AUTHENTICATION)
+_IPV4 = struct.Struct("!BB4xHxB2xII")
+_IPV6 = struct.Struct("!H4xBx16s16s")
+_ARP = struct.Struct("!2xH4x6xI10x")
+_SHORT = struct.Struct("!H")
+_PORTS = struct.Struct("!HH")
+
+
+class MalformedFrameError(ValueError):
+    pass
+
+
+class Packet(NamedTuple):
+    src_mac: int
+    dst_mac: int
+    headers: Match
+    is_resolution: bool = False
+    """ARP or neighbour discovery."""
+    claimed: Address | None = None
+    """The address that the sender of such a packet says is its own."""
+
+
+def parse(frame: bytes) -> Packet:
+    try:
+        return _parse(frame)
+    except (struct.error, IndexError):
+        raise MalformedFrameError("the frame ends inside a header") from None
+
+
+def _parse(frame: bytes) -> Packet:
+    (eth_type,), at = _SHORT.unpack_from(frame, 12), 14
+    if eth_type in _VLAN_TAGS:
+        (eth_type,), at = _SHORT.unpack_from(frame, 16), 18
+    dst_mac, src_mac = int.from_bytes(frame[:6], "big"), int.from_bytes(frame[6:12], "big")
+    if eth_type == IPV4:
+        dscp, protocol, src, dst, payload = _ipv4(frame, at)
+    elif eth_type == IPV6:
+        dscp, protocol, src, dst, payload = _ipv6(frame, at)
+    elif eth_type == ARP:
+        kind, sender = _ARP.unpack_from(frame, at)
+        claimed = IPv4Address(sender) if kind == IPV4 and sender else None
+        return Packet(src_mac, dst_mac, Match(dst_mac, src_mac, ARP), True, claimed)
+    else:
+        return Packet(src_mac, dst_mac, Match(dst_mac, src_mac, eth_type))
+
+    src_port = dst_port = None
+    if protocol in WITH_PORTS:
+        # A switch reads the ports of any fragment, even the first, as zero.
+        src_port, dst_port = (0, 0) if payload is None else _PORTS.unpack_from(frame, payload)
+    headers = Match(dst_mac, src_mac, eth_type, dscp, protocol, src, dst, src_port, dst_port)
+    if eth_type == IPV6 and protocol == ICMPV6 and payload is not None:
+        if frame[payload] == NEIGHBOUR_SOLICITATION:
+            return Packet(src_mac, dst_mac, headers, True, address_of(IPV6, src) if src else None)
+        if frame[payload] == NEIGHBOUR_ADVERTISEMENT:
+            target = int.from_bytes(struct.unpack_from("16s", frame, payload + 8)[0], "big")
+            return Packet(src_mac, dst_mac, headers, True, address_of(IPV6, target))
+    return Packet(src_mac, dst_mac, headers)
+
+
+def _ipv4(frame: bytes, at: int) -> tuple[int, int, int, int, int | None]:
+    """DSCP, protocol, addresses, and where the payload starts (None in a fragment)."""
+    first, tos, fragment, protocol, src, dst = _IPV4.unpack_from(frame, at)
+    if not 0x45 <= first <= 0x4F:
+        raise MalformedFrameError("bad IPv4 version or header length")
+    return tos >> 2, protocol, src, dst, None if fragment & 0x3FFF else at + (first & 0xF) * 4
+
+
+def _ipv6(frame: bytes, at: int) -> tuple[int, int, int, int, int | None]:
+    first, protocol, src, dst = _IPV6.unpack_from(frame, at)
+    if first >> 12 != 6:
+        raise MalformedFrameError("bad IPv6 version")
+    at += _IPV6.size
+    is_fragment = False
+    while protocol in _EXTENSION_HEADERS:
+        length = (frame[at + 1] + 2) * 4 if protocol == _AUTHENTICATION else frame[at + 1] * 8 + 8
+        if protocol == _FRAGMENT:
+            (offset,), length = _SHORT.unpack_from(frame, at + 2), 8
+            is_fragment = bool(offset & 0xFFF9)
+            if offset >> 3:
+                break
+        protocol, at = frame[at], at + length
+    addresses = int.from_bytes(src, "big"), int.from_bytes(dst, "big")
+    return first >> 6 & 0x3F, protocol, *addresses, None if is_fragment else at
+
+
+def solicitation(address: Address) -> bytes:
+    """A frame that the owner of `address` answers, and that claims no address of anyone's."""
+    mac = CONTROLLER_MAC.to_bytes(6, "big")
+    if address.version == 4:
+        request = struct.pack("!HHBBH6s10x4s", 1, IPV4, 6, 4, 1, mac, address.packed)
+        return (b"\xff" * 6 + mac + _SHORT.pack(ARP) + request).ljust(60, b"\0")
+    src = b"\xfe\x80" + bytes(6) + bytes([mac[0] ^ 2]) + mac[1:3] + b"\xff\xfe" + mac[3:]
+    dst = b"\xff\x02" + bytes(9) + b"\x01\xff" + address.packed[-3:]
+    body = struct.pack("!4x16sBB6s", address.packed, 1, 1, mac)
+    length = 4 + len(body)
+    summed = src + dst + struct.pack("!IIB3x", length, ICMPV6, NEIGHBOUR_SOLICITATION) + body
+    checksum = -int.from_bytes(summed, "big") % 0xFFFF
+    ip = struct.pack("!IHBB", 6 << 28, length, ICMPV6, 255) + src + dst
+    icmp = struct.pack("!BxH", NEIGHBOUR_SOLICITATION, checksum) + body
+    return b"\x33\x33" + dst[-4:] + mac + _SHORT.pack(IPV6) + ip + icmp

@@ -1,0 +1,56 @@
+"""What happened: counts, set-up times and the latest events, all in bounded memory."""
+
+import logging
+from collections import Counter, deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+from qos_app.control.common.schedule import Schedule
+
+log = logging.getLogger("qos_app")
+
+_EVENTS_KEPT = 1000
+_SETUP_TIMES_KEPT = 4096
+_COMPLAINT_INTERVAL = 10.0
+
+
+class Event(NamedTuple):
+    number: int
+    at: float
+    kind: str
+    message: str
+    flow_id: str | None = None
+
+
+class Journal:
+    def __init__(self, schedule: Schedule) -> None:
+        self.schedule = schedule
+        self.counts: Counter[str] = Counter()
+        self.refusals: Counter[str] = Counter()
+        self.faults: Counter[str] = Counter()
+        self.setup_times: deque[float] = deque(maxlen=_SETUP_TIMES_KEPT)
+        self.events: deque[Event] = deque(maxlen=_EVENTS_KEPT)
+        self.listeners: list[Callable[[Event], None]] = []
+        self._complained_at: dict[str, float] = {}
+
+    def record(
+        self, kind: str, message: str, level: int = logging.INFO, flow_id: str | None = None
+    ) -> Event:
+        number = self.events[-1].number + 1 if self.events else 1
+        event = Event(number, self.schedule.now, kind, message, flow_id)
+        self.events.append(event)
+        if log.isEnabledFor(level):
+            # Names come from switches and users; escaped, they cannot forge a line of the log.
+            text = message if message.isprintable() else message.encode("unicode_escape").decode()
+            log.log(level, "%s", f"flow {flow_id} {kind}: {text}" if flow_id else text)
+        for listener in self.listeners:
+            listener(event)
+        return event
+
+    def fault(self, kind: str, message: str) -> None:
+        """Count a fault, and report it unless its like was just reported."""
+        self.faults[kind] += 1
+        now = self.schedule.now
+        if now - self._complained_at.get(kind, float("-inf")) >= _COMPLAINT_INTERVAL:
+            self._complained_at[kind] = now
+            self.record("fault", f"{message} ({kind}: {self.faults[kind]})", logging.WARNING)

@@ -1,0 +1,81 @@
+"""What the operator chose, in the units that the controller computes with."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from qos_app.control.common.match import Selector
+from qos_app.linkstate import PolicySettings
+
+LAST_RESORT = "exact"
+Parameter = bool | int | float | str
+
+
+@dataclass(frozen=True)
+class Demands:
+    """What a flow asks of its path. None sets no limit."""
+
+    bandwidth_mbps: float = 0.0
+    max_delay_ms: float | None = None
+    max_jitter_ms: float | None = None
+    max_loss: float | None = None
+    max_hops: int | None = None
+    algorithm: str = "hmpr"
+    minimize: str | None = None
+    parameters: tuple[tuple[str, Parameter], ...] = ()
+    protect: bool = False
+
+    @cached_property
+    def limits(self) -> dict[str, float]:
+        limits = {
+            "delay_ms": self.max_delay_ms,
+            "jitter_ms": self.max_jitter_ms,
+            "loss": self.max_loss,
+            "hops": self.max_hops,
+        }
+        return {metric: limit for metric, limit in limits.items() if limit is not None}
+
+    @cached_property
+    def amounts(self) -> dict[str, float]:
+        """What it asks of each metric that links advertise."""
+        amounts = {metric: limit for metric, limit in self.limits.items() if metric != "hops"}
+        if self.bandwidth_mbps:
+            amounts["bandwidth_mbps"] = self.bandwidth_mbps
+        return amounts
+
+    @cached_property
+    def bandwidth_bps(self) -> int:
+        """Bookings are whole numbers, so that they add up and cancel exactly."""
+        return round(self.bandwidth_mbps * 1e6)
+
+    def quickest(self) -> "Demands":
+        """The same bandwidth, and in place of the limits, as little delay as can be had."""
+        return Demands(self.bandwidth_mbps, algorithm=LAST_RESORT, minimize="delay_ms")
+
+
+@dataclass(frozen=True)
+class Service:
+    name: str
+    selector: Selector
+    demands: Demands
+    drop_when_refused: bool = False
+
+
+@dataclass(frozen=True)
+class PortSettings:
+    capacity_mbps: float | None = None
+    cost: float | None = None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Times are in seconds."""
+
+    services: tuple[Service, ...] = ()
+    updates: PolicySettings = field(default_factory=PolicySettings)
+    interval: float = 1.0
+    flow_idle_timeout: int = 30
+    host_idle_timeout: float = 300.0
+    default_capacity_mbps: float | None = None
+    ports: Mapping[tuple[int, int], PortSettings] = field(default_factory=dict)
+    priority_queue: int = 1

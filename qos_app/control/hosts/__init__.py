@@ -1,0 +1,1 @@
+"""Who is where: learning hosts, asking for them, and broadcast."""

@@ -1,0 +1,185 @@
+"""Broadcast and multicast, carried by the switches over a spanning tree.
+
+The tree is kept for as long as it works. When it loses a link, the replacement comes from the
+reliable topology (TRT), and only once the switches have dropped the old link and frames that were
+under way have arrived: there is never a cycle, and no frame meets both trees.
+
+ARP and neighbour discovery take the tree even when unicast, so that hosts keep their neighbours
+while the controller is away. A port with no rules yet sends its broadcasts to the controller,
+which hands them to the other hosts itself.
+"""
+
+from functools import partial
+
+from qos_app.control.common.frames import NEIGHBOUR_ADVERTISEMENT, NEIGHBOUR_SOLICITATION
+from qos_app.control.common.match import ARP, ICMPV6, IPV4, IPV6, MULTICAST, Masked, Match
+from qos_app.control.common.rules import CONTROLLER, Kind, Priority, Rule
+from qos_app.control.network.context import Context
+from qos_app.control.network.outside import Failure
+from qos_app.control.network.topology import Endpoint, LinkKey, Port, Role, Switch
+from qos_app.control.pipeline.punts import PORT_LIMIT
+from qos_app.linkstate import reliable_topology
+
+_GROUP = Masked(MULTICAST, MULTICAST)
+_RESOLUTION = (
+    Match(eth_type=ARP),
+    Match(eth_type=IPV6, protocol=ICMPV6, icmpv6_type=NEIGHBOUR_SOLICITATION),
+    Match(eth_type=IPV6, protocol=ICMPV6, icmpv6_type=NEIGHBOUR_ADVERTISEMENT),
+)
+_IP_MULTICAST = (Match(eth_dst=_GROUP, eth_type=IPV4), Match(eth_dst=_GROUP, eth_type=IPV6))
+_GATHER_TIME = 0.05
+_LEAST_DRAIN, _MOST_DRAIN = 0.2, 2.0
+
+
+class Broadcast:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._topology = context.topology
+        self.tree: set[LinkKey] = set()
+        """Each cable once, by the direction that sorts first."""
+        self.spare: frozenset[LinkKey] = frozenset()
+        self._tree_ports: set[Endpoint] = set()
+        self._open_ports: set[Endpoint] = set()
+        self._new_edges: set[Endpoint] = set()
+        self._stale: set[int] = set()
+        self._unconfirmed: set[int] = set()
+        self._planned_version = -1
+        self._needs_drain = False
+        self._drained_at = 0.0
+        self._is_awake = False
+
+    def link_up(self) -> None:
+        self._wake()
+
+    def link_down(self, key: LinkKey) -> None:
+        cable = min(key, key.reverse)
+        if cable in self.tree:
+            self.tree.remove(cable)
+            self._tree_ports -= set(cable)
+            self._stale.update(end.dpid for end in cable)
+            self._needs_drain = True
+        self._wake()
+
+    def role_changed(self, port: Port) -> None:
+        if port.role is Role.EDGE:
+            self._new_edges.add(port.at)
+            self._stale.add(port.at.dpid)
+        elif port.at in self._open_ports or port.at in self._new_edges:
+            self._open_ports.discard(port.at)
+            self._new_edges.discard(port.at)
+            self._stale.add(port.at.dpid)
+        self._wake()
+
+    def switch_up(self, dpid: int) -> None:
+        self._stale.add(dpid)
+        self._wake()
+
+    def forget_switch(self, dpid: int) -> None:
+        self._context.dataplane.replace(("broadcast", dpid), [])
+
+    def role_of(self, key: LinkKey) -> str | None:
+        cable = min(key, key.reverse)
+        return "tree" if cable in self.tree else "spare" if cable in self.spare else None
+
+    def deliver(self, frame: bytes, origin: Endpoint | None, dscp: int | None = None) -> None:
+        """Hand a frame to every host, but for those behind the port that it came in on."""
+        for switch in self._topology.connected():
+            ports = [p.at.port for p in _edges(switch) if p.at != origin]
+            if ports:
+                self._context.dataplane.send(switch.dpid, ports, frame, dscp)
+
+    def _wake(self) -> None:
+        if not self._is_awake:
+            self._is_awake = True
+            self._context.schedule.after(_GATHER_TIME, self._step)
+
+    def _step(self) -> None:
+        """Take the next step that is safe. Each waits until the switches confirm the last."""
+        self._is_awake = False
+        now = self._context.now
+        if self._stale:
+            self._program()
+        elif self._unconfirmed:
+            return
+        elif self._needs_drain:
+            self._needs_drain, self._drained_at = False, now + self._drain_time()
+        elif now < self._drained_at:
+            pass
+        elif self._planned_version != self._topology.version:
+            self._grow()
+            self._program()
+        elif not self._new_edges:
+            return
+        elif not self._topology.probing:
+            self._stale.update(at.dpid for at in self._new_edges)
+            self._open_ports |= self._new_edges
+            self._new_edges = set()
+            self._program()
+        self._wake()
+
+    def _grow(self) -> None:
+        links = self._topology.links
+        cables = sorted(key for key in links if key.src < key.dst and key.reverse in links)
+        # The tree's own links first, then its spares, and only then the rest.
+        trt = reliable_topology(
+            self._topology.switches,
+            [
+                (
+                    key,
+                    key.src.dpid,
+                    key.dst.dpid,
+                    (key not in self.tree) * (2 - (key in self.spare)),
+                )
+                for key in cables
+            ],
+        )
+        for cable in trt.tree - self.tree:
+            self._tree_ports.update(cable)
+            self._stale.update(end.dpid for end in cable)
+        self.tree, self.spare = set(trt.tree), trt.spare
+        self._planned_version = self._topology.version
+
+    def _drain_time(self) -> float:
+        links = self._topology.links
+        longest = sum(links[cable].delay_ms for cable in self.tree) / 1000
+        return min(_LEAST_DRAIN + longest, _MOST_DRAIN)
+
+    def _program(self) -> None:
+        stale, self._stale = sorted(self._stale), set()
+        for dpid in stale:
+            if switch := self._topology.switches.get(dpid):
+                self._unconfirmed.add(dpid)
+                done = partial(self._confirmed, dpid)
+                self._context.dataplane.replace(("broadcast", dpid), self._rules(switch), done)
+
+    def _confirmed(self, dpid: int, failure: Failure | None) -> None:
+        if failure and self._topology.is_connected(dpid):
+            self._context.journal.fault("failed_installs", f"broadcast: {failure.cause}")
+        self._unconfirmed.discard(dpid)
+        self._wake()
+
+    def _rules(self, switch: Switch) -> list[Rule]:
+        edges = [port.at for port in _edges(switch)]
+        trunks = [port.at for port in switch.ports.values() if port.at in self._tree_ports]
+        limit = PORT_LIMIT if switch.features.packet_meters else None
+        rules = []
+        for at in trunks + [at for at in edges if at in self._open_ports]:
+            others = tuple(sorted(other.port for other in edges + trunks if other != at))
+            multicast = Rule(at.dpid, Kind.TREE, Priority.BROADCAST, at.port, Match(_GROUP), others)
+            resolution = multicast._replace(priority=Priority.BROADCAST + 2)
+            if at in self._tree_ports:
+                rules += [multicast, *(resolution._replace(match=m) for m in _RESOLUTION)]
+                continue
+            # As with all traffic that was not admitted, a host's own DSCP must buy it nothing.
+            copied = resolution._replace(
+                kind=Kind.FLOOD, out_ports=(*others, CONTROLLER), meter=limit
+            )
+            cleared = multicast._replace(kind=Kind.FLOOD, priority=Priority.BROADCAST + 1, dscp=0)
+            rules.append(multicast._replace(kind=Kind.FLOOD))
+            rules += [cleared._replace(match=m) for m in _IP_MULTICAST]
+            rules += [copied._replace(match=m, dscp=0 if m.is_ip else None) for m in _RESOLUTION]
+        return rules
+
+
+def _edges(switch: Switch) -> list[Port]:
+    return [port for port in switch.ports.values() if port.role is Role.EDGE]

@@ -1,0 +1,185 @@
+"""Polls counters, and turns them into each link's capacity, load and loss."""
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+
+from qos_app.control.common.rules import Kind
+from qos_app.control.common.settings import PortSettings
+from qos_app.control.flows.flow import Flow, State
+from qos_app.control.network.context import Context
+from qos_app.control.network.linkview import BANDWIDTH, LinkView
+from qos_app.control.network.topology import Link, Port, PortCounters, Switch
+from qos_app.linkstate.estimators import CounterRate
+from qos_app.linkstate.loss import LinkLoss
+
+# By port: its counters, and its age by the switch's own clock if it keeps one.
+Readings = Mapping[int, tuple[PortCounters, float | None]]
+
+_UNKNOWN_CAPACITY_MBPS = 1000.0
+# Below this, the load is our own probes, and the link counts as idle.
+_IDLE_MBPS = 0.01
+_CHATTER_PACKETS = 3
+_POLL_GAP = 0.001
+_READING_SKEW = 0.01
+_FLOWS_COUNTED_PER_ROUND = 2000
+_QUIET_LINKS_PER_ROUND = 500
+_SATURATED = 0.9
+_EMPTY_QUEUE_MS = 2.0
+_FULL_FRAME_KBITS = 12.2
+
+
+class Monitor:
+    def __init__(self, context: Context, view: LinkView) -> None:
+        self._context = context
+        self._topology = context.topology
+        self._view = view
+        self._round = 0
+        context.schedule.every(lambda: context.interval, self._poll_all)
+
+    def configure(self, link: Link, *, anew: bool = False) -> None:
+        """Give the link its capacity and cost, and start advertising it if they changed."""
+        before = link.capacity_mbps, link.cost
+        # A setting at one end stands for both directions, unless the other end has its own.
+        ends = [self._context.settings.ports.get(end, PortSettings()) for end in link.key]
+        port = self._port_of(link)
+        candidates = [
+            *((end.capacity_mbps, "configured") for end in ends),
+            (port.shaping_mbps, "shaping"),
+            (self._context.settings.default_capacity_mbps, "configured"),
+            (port.description.speed_mbps, "reported"),
+            (_UNKNOWN_CAPACITY_MBPS, "assumed"),
+        ]
+        link.capacity_mbps, link.capacity_source = next((c, why) for c, why in candidates if c)
+        link.cost = next((end.cost for end in ends if end.cost is not None), 1.0)
+        if anew or (link.capacity_mbps, link.cost) != before:
+            self._view.start_advertising(link)
+
+    def ports_counted(self, switch: Switch, readings: Readings) -> None:
+        now = self._context.now
+        for number, (counters, age) in readings.items():
+            if (port := switch.ports.get(number)) is None:
+                continue
+            arriving = self._topology.arriving.get(port.at)
+            received = (counters.rx_packets or 0) - (port.counters.rx_packets or 0)
+            if arriving and received > _CHATTER_PACKETS:
+                arriving.carried_at = max(arriving.carried_at, port.polled_at)
+            period = now - port.polled_at if age is None or port.age is None else age - port.age
+            port.tx.read(counters.tx_bytes, period)
+            port.rx.read(counters.rx_bytes, period)
+            port.counters, port.polled_at, port.age = counters, now, age
+            leaving = self._topology.leaving.get(port.at)
+            if leaving and (load := port.tx.per_second * 8e-6) > _IDLE_MBPS:
+                leaving.is_stirring = True
+                if load >= _SATURATED * leaving.capacity_mbps:
+                    leaving.saturated_at = now
+
+    def flows_counted(self, byte_counts: Iterable[tuple[Flow, int]]) -> None:
+        for flow, count in byte_counts:
+            if flow not in self._context.flows:
+                continue
+            if flow.rate is None:
+                flow.rate = CounterRate()
+                # An adopted flow comes with a count of unknown age; its booking caps the error.
+                flow.rate.read(0, 0.0)
+                flow.counted_at = flow.installed_at
+            flow.rate.read(count, self._context.now - flow.counted_at)
+            flow.counted_at = self._context.now
+            self._context.flows.set_carried(flow, round(flow.rate.per_second * 8))
+
+    def _poll_all(self) -> None:
+        """Polls go out close together, since loss compares the counters of two switches."""
+        context, switches = self._context, list(self._topology.connected())
+        self._round += 1
+        refused = [flow for flow in context.flows.troubled if flow.state is State.REFUSED]
+        counted = {
+            Kind.BOOKED_ENTRY: context.flows.booked_from.keys(),
+            Kind.REFUSED_ENTRY: {flow.src.dpid for flow in refused if flow.path},
+        }
+        booked = sum(map(len, context.flows.booked_from.values()))
+        rounds = 1 + (booked + len(refused)) // _FLOWS_COUNTED_PER_ROUND
+        gap = min(_POLL_GAP, context.interval / 2 / (len(switches) or 1))
+        for number, switch in enumerate(switches):
+            has_turn = (self._round + number) % rounds == 0
+            entries = [kind for kind, at in counted.items() if has_turn and switch.dpid in at]
+            poll = partial(context.dataplane.poll, switch.dpid, entries)
+            context.schedule.after(number * gap, poll)
+        replies_in = len(switches) * gap + context.interval / 8
+        context.schedule.after(replies_in, partial(self._measure_all, context.now))
+
+    def _measure_all(self, round_start: float) -> None:
+        # In a large network, links that carry only our probes take turns.
+        turns = 1 + len(self._topology.links) // _QUIET_LINKS_PER_ROUND
+        links = [
+            link
+            for number, link in enumerate(self._topology.links.values(), self._round)
+            if number % turns == 0 or link.is_stirring
+        ]
+        self._context.schedule.spread(links, partial(self._measure, round_start), slices=30)
+
+    def _measure(self, round_start: float, link: Link) -> None:
+        if self._topology.links.get(link.key) is not link:
+            return
+        self._measure_load(link, self._port_of(link))
+        if self._measure_loss(link, round_start):
+            delay = self._context.interval / 8
+            self._context.schedule.after(delay, partial(self._confirm_loss, link))
+        self._view.sample(link, (BANDWIDTH, "loss"))
+        link.is_stirring = bool(link.last_unbooked_mbps > _IDLE_MBPS or link.losses.loss)
+
+    def _confirm_loss(self, link: Link) -> None:
+        """Read the two ends again now, or a flow would suffer new loss for a second interval."""
+        context, asked_at = self._context, self._context.now
+
+        def measure() -> None:
+            if self._topology.links.get(link.key) is link:
+                self._measure_loss(link, asked_at)
+                self._view.sample(link, ("loss",))
+
+        for end in link.key:
+            context.dataplane.poll(end.dpid, ())
+        context.schedule.after(context.interval / 8, measure)
+
+    def _measure_load(self, link: Link, sender: Port) -> None:
+        now, flows = self._context.now, self._context.flows
+        load = sender.tx.per_second * 8e-6
+        if link.key in flows.reserved_bps:
+            link.booked_at = now
+        unbooked = load - flows.carried_bps.get(link.key, 0) / 1e6
+        previous, link.last_unbooked_mbps = link.last_unbooked_mbps, unbooked
+        if now - link.booked_at < 2.5 * self._context.interval:
+            # Flow counters lag port counters, so one reading may show booked traffic as unbooked.
+            unbooked = min(unbooked, previous)
+        is_idle = unbooked < _IDLE_MBPS / self._context.interval
+        link.unbooked_mbps = 0.0 if is_idle else min(unbooked, link.capacity_mbps)
+
+    def _measure_loss(self, link: Link, round_start: float) -> bool:
+        """Whether there is new loss to confirm."""
+        sender = self._port_of(link)
+        receiver = self._topology.switches[link.key.dst.dpid].ports[link.key.dst.port]
+        sent, received = sender.counters.tx_packets, receiver.counters.rx_packets
+        if sent is None or received is None:
+            counters = None
+        elif min(sender.polled_at, receiver.polled_at) >= round_start:
+            skew = _READING_SKEW + link.delay_ms / 1000 + abs(sender.polled_at - receiver.polled_at)
+            counters = sent, received, sender.polled_at, skew
+        else:
+            return False
+        is_suspect = link.losses.read(counters, link.probes_heard, link.probes_lost)
+        if self._drops_only_best_effort(link):
+            link.admitted_losses = LinkLoss()
+        else:
+            link.admitted_losses.read(counters, link.probes_heard, link.probes_lost)
+        return is_suspect
+
+    def _drops_only_best_effort(self, link: Link) -> bool:
+        """The link is full, yet probes, which queue with admitted traffic, do not notice."""
+        lately = self._context.now - 3.5 * self._context.interval
+        behind_frames_ms = 2 * _FULL_FRAME_KBITS / link.capacity_mbps
+        return (
+            link.saturated_at > lately > link.probe_lost_at
+            and link.key not in self._topology.late
+            and link.timing.rise < _EMPTY_QUEUE_MS + behind_frames_ms
+        )
+
+    def _port_of(self, link: Link) -> Port:
+        return self._topology.switches[link.key.src.dpid].ports[link.key.src.port]

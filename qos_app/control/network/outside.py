@@ -1,0 +1,78 @@
+"""All that the controller asks of the world. Nothing here waits: answers come as calls."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from qos_app.control.common.match import Selector
+from qos_app.control.common.rules import Kind, Rule
+from qos_app.control.common.settings import Demands
+from qos_app.control.network.topology import Endpoint, Path
+
+
+class Failure(NamedTuple):
+    cause: str
+    dpid: int | None = None
+
+
+Done = Callable[[Failure | None], None]
+
+
+class Dataplane(Protocol):
+    def install(
+        self, owner: Hashable, rules: Sequence[Rule], done: Done, on_entered: Callable[[], None]
+    ) -> None:
+        """Make these the owner's rules without losing a packet, and say when switches confirm.
+
+        Each rule must come after every rule that it sends packets to. A later call for the same
+        owner takes over, and this one's `done` is never called. `on_entered` comes sooner, when a
+        packet that is sent is sure to find the rules there before it.
+        """
+
+    def replace(self, owner: Hashable, rules: Sequence[Rule], done: Done | None = None) -> None:
+        """Make these the owner's rules at once, in no order."""
+
+    def withdraw(self, owner: Hashable) -> None:
+        """Remove the owner's rules, letting packets that are under way arrive."""
+
+    def send(self, dpid: int, ports: Iterable[int], frame: bytes, dscp: int | None = None) -> None:
+        """Put a frame out on these ports."""
+
+    def send_by(self, rule: Rule, frame: bytes) -> None:
+        """Do to a frame what the rule would do, short of metering it."""
+
+    def send_probe(self, at: Endpoint, frame: bytes, queue: int | None) -> None: ...
+
+    def time_channel(self, dpid: int) -> None:
+        """Answered by `Controller.channel_timed`."""
+
+    def poll(self, dpid: int, entries: Sequence[Kind]) -> None:
+        """Answered by `Controller.ports_counted`, and `flows_counted` for each kind of entry."""
+
+    def audit(self, dpid: int) -> None:
+        """The switch seems to lack a rule: compare, and put right."""
+
+
+@dataclass(frozen=True)
+class ReservationRecord:
+    """What must outlive the controller for a reservation's rules to be made again, the same."""
+
+    id: str
+    idempotency_key: str | None
+    selector: Selector
+    demands: Demands
+    src_mac: int
+    dst_mac: int
+    src: Endpoint
+    dst: Endpoint
+    path: Path | None
+    backup: Path | None
+    is_booked: bool
+
+
+class Store(Protocol):
+    """Writes take effect in the order of the calls, and are durable before `done`."""
+
+    def save(self, record: ReservationRecord, done: Done) -> None: ...
+
+    def delete(self, reservation_id: str, done: Done) -> None: ...

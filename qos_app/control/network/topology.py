@@ -1,0 +1,198 @@
+"""Switches, their ports and the links between them."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import NamedTuple
+
+from qos_app.control.common.allowance import Allowance
+from qos_app.linkstate import UpdatePolicy
+from qos_app.linkstate.estimators import CounterRate, DelayFilter
+from qos_app.linkstate.loss import LinkLoss
+
+
+class Endpoint(NamedTuple):
+    dpid: int
+    port: int
+
+    def __str__(self) -> str:
+        return f"switch {self.dpid} port {self.port}"
+
+
+class LinkKey(NamedTuple):
+    """One direction of a link."""
+
+    src: Endpoint
+    dst: Endpoint
+
+    @property
+    def reverse(self) -> "LinkKey":
+        return LinkKey(self.dst, self.src)
+
+    def __str__(self) -> str:
+        return f"link {self.src.dpid}:{self.src.port} to {self.dst.dpid}:{self.dst.port}"
+
+
+Path = tuple[LinkKey, ...]
+Queues = frozenset[tuple[int, int]]
+"""(port, queue) pairs."""
+
+
+class PortDescription(NamedTuple):
+    number: int
+    name: str
+    mac: int
+    is_up: bool
+    speed_mbps: float
+
+
+class PortCounters(NamedTuple):
+    """A count is None when the switch does not keep it."""
+
+    rx_packets: int | None = None
+    tx_packets: int | None = None
+    rx_bytes: int | None = None
+    tx_bytes: int | None = None
+    rx_dropped: int | None = None
+    tx_dropped: int | None = None
+    rx_errors: int | None = None
+    tx_errors: int | None = None
+
+
+class Features(NamedTuple):
+    meters: bool = False
+    groups: bool = False
+    queues: Queues = frozenset()
+    packet_meters: bool = False
+
+
+class Role(Enum):
+    DOWN = "down"
+    PROBING = "probing"
+    """Not yet known to face hosts or a switch; its packets wait."""
+    EDGE = "edge"
+    TRUNK = "trunk"
+    """Faces a switch. It stays so while the link is silent, lest broadcasts loop through it."""
+    LOOPED = "looped"
+    """Gave back a broadcast that entered elsewhere, so it is shut out for a while."""
+
+
+@dataclass(eq=False, slots=True)
+class Port:
+    at: Endpoint
+    description: PortDescription
+    role: Role = Role.DOWN
+    role_since: float = 0.0
+    up_since: float = 0.0
+    shaping_mbps: float | None = None
+    counters: PortCounters = field(default_factory=PortCounters)
+    polled_at: float = float("-inf")
+    age: float | None = None
+    tx: CounterRate = field(default_factory=CounterRate)
+    rx: CounterRate = field(default_factory=CounterRate)
+    probes_sent: int = 0
+    last_probe_back: int = 0
+    peer: Endpoint | None = None
+    """The other end of the last link that this port had."""
+    heard_at: tuple[Endpoint, float] | None = None
+    """Where and when this port's probes last came out."""
+    packet_ins: Allowance = field(default_factory=lambda: Allowance(per_second=5000, burst=5000))
+
+
+@dataclass(eq=False, slots=True)
+class Switch:
+    dpid: int
+    features: Features = field(default_factory=Features)
+    ports: dict[int, Port] = field(default_factory=dict)
+    is_connected: bool = False
+    since: float = 0.0
+    probe_phase: float = 0.0
+    round_trip: DelayFilter = field(default_factory=DelayFilter)
+    """Of the control channel, in milliseconds."""
+
+
+@dataclass(eq=False, slots=True)
+class Link:
+    key: LinkKey
+    heard_at: float
+    carried_at: float = float("-inf")
+    """When the counters last showed traffic arriving, which outweighs missing probes."""
+    probes_heard: int = 0
+    probes_lost: int = 0
+    probe_lost_at: float = float("-inf")
+    saturated_at: float = float("-inf")
+    capacity_mbps: float = 0.0
+    capacity_source: str = "reported"
+    cost: float = 1.0
+    is_stirring: bool = True
+    """It carries more than our probes, or did when last measured."""
+    unbooked_mbps: float = 0.0
+    last_unbooked_mbps: float = 0.0
+    booked_at: float = float("-inf")
+    delay_ms: float = 0.0
+    timing: DelayFilter = field(default_factory=DelayFilter)
+    """Of whole probes, the control channels at both ends included."""
+    losses: LinkLoss = field(default_factory=LinkLoss)
+    admitted_losses: LinkLoss = field(default_factory=LinkLoss)
+    """Leaves out the times when a priority queue was dropping only best effort."""
+    policies: dict[str, UpdatePolicy] = field(default_factory=dict)
+    false_routing: int = 0
+    checked_at: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    """Its delay, jitter and loss when its flows were last checked, or the least since."""
+
+
+class Topology:
+    """Holds only links that work. `version` grows whenever switches or links come or go."""
+
+    def __init__(self) -> None:
+        self.switches: dict[int, Switch] = {}
+        self.links: dict[LinkKey, Link] = {}
+        self.leaving: dict[Endpoint, Link] = {}
+        self.arriving: dict[Endpoint, Link] = {}
+        self.port_macs: Counter[int] = Counter()
+        self.probing: set[Endpoint] = set()
+        self.late: set[LinkKey] = set()
+        """Links whose probes are overdue: their delay is unknown."""
+        self.version = 0
+        self.most_links = 0
+
+    def port(self, at: Endpoint) -> Port | None:
+        switch = self.switches.get(at.dpid)
+        return switch.ports.get(at.port) if switch else None
+
+    def has_role(self, at: Endpoint, role: Role) -> bool:
+        port = self.port(at)
+        return port is not None and port.role is role
+
+    def features(self, dpid: int) -> Features:
+        return self.switches[dpid].features if dpid in self.switches else Features()
+
+    def is_connected(self, dpid: int) -> bool:
+        return dpid in self.switches and self.switches[dpid].is_connected
+
+    def connected(self) -> Iterator[Switch]:
+        return (switch for switch in self.switches.values() if switch.is_connected)
+
+    def links_at(self, at: Endpoint) -> list[Link]:
+        return [link for link in (self.leaving.get(at), self.arriving.get(at)) if link]
+
+    def first_gap(self, path: Path) -> LinkKey | None:
+        for key in path:
+            if key not in self.links:
+                return key
+        return None
+
+    def add_link(self, link: Link) -> None:
+        self.links[link.key] = self.leaving[link.key.src] = self.arriving[link.key.dst] = link
+        self.most_links = max(self.most_links, len(self.links))
+        self.version += 1
+
+    def remove_link(self, key: LinkKey) -> None:
+        del self.links[key], self.leaving[key.src], self.arriving[key.dst]
+        self.late.discard(key)
+        self.version += 1
+
+
+def switches_of(src: Endpoint, path: Path) -> list[int]:
+    return [src.dpid, *(key.dst.dpid for key in path)]

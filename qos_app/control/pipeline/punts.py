@@ -1,0 +1,33 @@
+"""The rules that bring packets to the controller.
+
+Each host port gets its own copies, behind a meter of its own, so a host that floods us is held
+back at the switch and takes nothing from probes or from other hosts.
+"""
+
+from qos_app.control.common.match import LLDP, Masked, Match
+from qos_app.control.common.rules import CONTROLLER, Kind, Meter, Priority, Rule
+from qos_app.control.common.settings import Settings
+from qos_app.control.network.topology import Role, Switch
+
+PORT_LIMIT = Meter(2000, counts_packets=True)
+_LINK_LOCAL = Masked(0x0180C2000000, 0xFFFFFFFFFFF0)
+
+
+def punt_rules(switch: Switch, settings: Settings) -> list[Rule]:
+    services = {match: None for s in settings.services for match in s.selector.widened().matches()}
+    punts = [
+        Rule(switch.dpid, Kind.PUNT, priority, None, match, (CONTROLLER,))
+        for priority, match in [
+            (Priority.PROBE, Match(eth_type=LLDP)),
+            *((Priority.SERVICE_PUNT, match) for match in services),
+            (Priority.MISS, Match()),
+        ]
+    ]
+    limited = [
+        rule._replace(priority=rule.priority + 1, in_port=number, meter=PORT_LIMIT)
+        for number, port in switch.ports.items()
+        if port.role is Role.EDGE and switch.features.packet_meters
+        for rule in punts
+    ]
+    link_local = Rule(switch.dpid, Kind.PUNT, Priority.LINK_LOCAL, None, Match(_LINK_LOCAL))
+    return [*punts, link_local, *limited]

@@ -1,0 +1,169 @@
+"""The one event loop, and the controller that it feeds.
+
+With a shared store the controller is put together anew at each change of role, so a takeover is
+just a restart whose switches are connected already.
+"""
+
+import logging
+import secrets
+from collections.abc import Callable, Iterable
+from http import HTTPStatus
+from typing import Any, TypeVar
+
+import eventlet
+
+from qos_app.api.problems import ProblemError
+from qos_app.control.common.journal import Journal
+from qos_app.control.common.schedule import Schedule
+from qos_app.control.common.settings import Settings
+from qos_app.control.controller import Controller
+from qos_app.control.network.context import Context
+from qos_app.control.network.outside import ReservationRecord
+from qos_app.openflow.fabric import Fabric
+from qos_app.openflow.roles import Mastership, become_slave
+from qos_app.openflow.session import Channel
+from qos_app.openflow.wire import Arrival
+from qos_app.runtime.clock import Clock
+from qos_app.store.background import BackgroundStore
+from qos_app.store.base import TextStore
+
+T = TypeVar("T")
+Post = Callable[[Callable[[], None]], None]
+log = logging.getLogger("qos_app")
+
+_COMMAND_TIME = 30.0
+
+
+class Loop:
+    def __init__(self, settings: Settings, store: TextStore, post: Post) -> None:
+        """`post` has the framework call `run` with its argument. We begin as a standby."""
+        self.post = post
+        self.journal = Journal(Schedule())
+        self.is_serving = False
+        self._store = store
+        self._clock = Clock()
+        self._one_writer = eventlet.semaphore.Semaphore()
+        self._busy = 0.0
+        """Time spent on events since the sockets were last read."""
+        self._dpids: dict[Channel, int] = {}
+        self._waiting: set[Any] = set()
+        self._others_generation: int | None = None
+        self._assemble(settings, [], None)
+
+    @property
+    def now(self) -> float:
+        return self.journal.schedule.now
+
+    @property
+    def store_trouble(self) -> str | None:
+        return self._writer.trouble
+
+    @property
+    def has_timers_due(self) -> bool:
+        return self.journal.schedule.has_timers_due
+
+    def run(self, action: Callable[[], None]) -> None:
+        """Handle one event. Whatever goes wrong with it, the next is handled too.
+
+        Any green thread may call this, and one at a time gets in. Going through the framework's
+        queue instead would cost each packet-in two more turns of eventlet's hub.
+        """
+        with self._one_writer:
+            began_at = self.journal.schedule.now = self._clock.now()
+            try:
+                action()
+                self.fabric.flush()
+            except Exception:
+                self._failed()
+            self._busy += self._clock.now() - began_at
+
+    def receive(self, arrivals: Iterable[Arrival]) -> None:
+        """Messages that were all read just now."""
+        schedule = self.journal.schedule
+        arrived_at = self._clock.now()
+        busy, self._busy = self._busy, 0.0
+        for channel, messages, backlog in arrivals:
+            schedule.now, schedule.blur = self._clock.now(), busy + backlog
+            for message in messages:
+                try:
+                    self.fabric.received(channel, message, arrived_at)
+                except Exception:
+                    self._failed()
+
+    def run_timers(self) -> None:
+        def send_at_once() -> None:  # since probes bear the time
+            self.fabric.flush()
+            self.journal.schedule.now = self._clock.now()
+
+        self._clock.begin_turn()
+        self.journal.schedule.advance(self.now, send_at_once)
+
+    def ask(self, command: Callable[[Controller, Callable[[T], None]], None]) -> T:
+        """From outside the loop: run a command in it, and wait until it gives its answer."""
+        outcome = eventlet.event.Event()
+
+        def answer(value: T) -> None:
+            if not outcome.ready():
+                outcome.send(value)
+
+        def start() -> None:
+            try:
+                command(self.fabric.controller, answer)
+            except Exception as error:
+                outcome.send_exception(error)
+            if not outcome.ready():
+                self._waiting.add(outcome)
+
+        late = ProblemError(HTTPStatus.SERVICE_UNAVAILABLE, "the controller did not answer in time")
+        try:
+            with eventlet.Timeout(_COMMAND_TIME, late):
+                self.post(start)
+                value: T = outcome.wait()
+        finally:
+            self._waiting.discard(outcome)
+        return value
+
+    def connected(self, dpid: int, channel: Channel) -> None:
+        self._dpids[channel] = dpid
+        if self.is_serving:
+            self.fabric.connected(dpid, channel)
+        elif self._others_generation is not None:
+            channel.write(become_slave(self._others_generation))
+
+    def disconnected(self, channel: Channel) -> None:
+        self._dpids.pop(channel, None)
+        self.fabric.disconnected(channel)
+
+    def serve(self, stored: Iterable[ReservationRecord], mastership: Mastership | None) -> None:
+        self.is_serving = True
+        self._start_afresh(stored, mastership)
+
+    def stand_by(self, others_generation: int | None) -> None:
+        self.is_serving, self._others_generation = False, others_generation
+        self._start_afresh([], None)
+
+    def _start_afresh(
+        self, stored: Iterable[ReservationRecord], mastership: Mastership | None
+    ) -> None:
+        self._writer.stop()
+        for outcome in self._waiting:
+            if not outcome.ready():
+                detail = "this controller lost its lease meanwhile; ask the active one"
+                outcome.send_exception(ProblemError(HTTPStatus.SERVICE_UNAVAILABLE, detail))
+        self._assemble(self.fabric.controller.context.settings, stored, mastership)
+        for channel, dpid in self._dpids.items():
+            self.connected(dpid, channel)
+
+    def _assemble(
+        self, settings: Settings, stored: Iterable[ReservationRecord], mastership: Mastership | None
+    ) -> None:
+        schedule = self.journal.schedule = Schedule(self.now)
+        schedule.on_error = self._failed
+        self._writer = BackgroundStore(self._store, self.post)
+        self.fabric = Fabric(schedule, self.journal, mastership)
+        context = Context(settings, schedule, self.journal, self.fabric)
+        self.fabric.controller = Controller(context, self._writer, stored, secrets.token_bytes(32))
+
+    def _failed(self) -> None:
+        log.exception("an event could not be handled")
+        self.journal.faults["internal_errors"] += 1

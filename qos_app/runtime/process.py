@@ -1,0 +1,138 @@
+"""A running controller: its store, kernels, API and role, around the event loop."""
+
+import logging
+import subprocess
+import sys
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+import eventlet
+
+from qos_app import routing
+from qos_app.api.gateway import Standing, read
+from qos_app.api.server import serve
+from qos_app.config import load_config
+from qos_app.config.listening import claim
+from qos_app.control.common.settings import LAST_RESORT, Demands
+from qos_app.control.controller import Controller
+from qos_app.errors import InputError
+from qos_app.openflow.roles import Mastership
+from qos_app.openflow.shaping import watch_shaping
+from qos_app.runtime.collector import keep_pauses_short
+from qos_app.runtime.loop import Loop, Post
+from qos_app.store.election import Election
+from qos_app.store.opening import open_etcd
+from qos_app.store.records import load_records
+from qos_app.store.sqlite import SqliteStore
+
+T = TypeVar("T")
+log = logging.getLogger("qos_app")
+
+
+class Runtime:
+    def __init__(self, config_file: str | None, post: Post) -> None:
+        self._config_file = config_file
+        self._config = config = load_config(config_file)
+        settings, place = config.settings(), config.store_place()
+        store = SqliteStore(place) if isinstance(place, Path) else open_etcd(place)
+        stored = load_records(store) if isinstance(store, SqliteStore) else []
+        # Others may take the API's answer to mean that we are ready, so it listens last.
+        claim(config.api.listen, "the REST API").close()
+        asked = [Demands(), *(s.demands for s in settings.services), *(r.demands for r in stored)]
+        self._prepared = {LAST_RESORT, *(demands.algorithm for demands in asked)}
+        routing.prepare(self._prepared)
+        self._one_compiler = eventlet.semaphore.Semaphore()
+
+        self.loop = Loop(settings, store, post)
+        self._election: Election | None = None
+        if isinstance(store, SqliteStore):
+            log.info("store %s holds %d reservations", store.name, len(stored))
+            self.loop.serve(stored, None)
+        else:
+            self._election = Election(store, config.advertised_url(), self._won, self._stand_by)
+
+    def start(self) -> None:
+        if self._election:
+            self._election.begin()
+        serve(self._config.api, self)
+        watch_shaping(lambda action: read(self, action))
+        keep_pauses_short()
+
+    def stop(self) -> None:
+        if self._election:
+            self._election.resign()
+
+    def ask(self, command: Callable[[Controller, Callable[[T], None]], None]) -> T:
+        return self.loop.ask(command)
+
+    def standing(self) -> Standing:
+        if self._election is None:
+            return Standing(trouble=self.loop.store_trouble)
+        store, trouble = self._election.store, self._election.trouble
+        if not self.loop.is_serving:
+            address = None if trouble or store.has_lease else store.leader and store.leader.address
+            return Standing(False, False, address or None, trouble)
+        if store.has_lease:
+            return Standing(trouble=trouble or self.loop.store_trouble)
+        return Standing(False, True, None, trouble or f"{store.name}: the lease was not renewed")
+
+    def prepare(self, algorithm: str) -> None:
+        if algorithm in self._prepared:
+            return
+        with self._one_compiler:
+            if algorithm not in self._prepared:
+                # Another process fills the cache on disk, so the event loop pays only for loading.
+                script = "import sys, qos_app.routing as r; r.prepare(sys.argv[1:])"
+                subprocess.run([sys.executable, "-c", script, algorithm], check=False)
+                routing.prepare([algorithm])
+                self._prepared.add(algorithm)
+
+    def reload(self) -> list[str]:
+        """Read the configuration file again. A bad one raises InputError and changes nothing."""
+        try:
+            if self._config_file is None:
+                raise InputError("the controller was started without a configuration file")
+            config = load_config(self._config_file)
+        except InputError as error:
+            self._report("config-refused", f"nothing was changed: {error}", logging.ERROR)
+            raise
+        settings = config.settings()
+        for service in settings.services:
+            self.prepare(service.demands.algorithm)
+        read(self, lambda controller: controller.reconfigure(settings))
+        notes = [
+            f"`{key}` takes effect at the next start"
+            for key in ("api", "store", "etcd")
+            if getattr(config, key) != getattr(self._config, key)
+        ]
+        self._report("config-reloaded", "; ".join([f"read {self._config_file} again", *notes]))
+        return notes
+
+    def _report(self, kind: str, message: str, level: int = logging.INFO) -> None:
+        read(self, lambda controller: self.loop.journal.record(kind, message, level))
+
+    def _won(self, generation: int) -> None:
+        assert self._election
+        store = self._election.store
+        stored = load_records(store)
+        # Their paths are stored, so the takeover need not wait, nor the lease go unrenewed.
+        for algorithm in {record.demands.algorithm for record in stored}:
+            eventlet.spawn(self.prepare, algorithm)
+        mastership = Mastership(generation, lambda: store.has_lease)
+        message = f"active, in generation {generation}, with {len(stored)} reservations"
+        self._change_role(partial(self.loop.serve, stored, mastership), message)
+
+    def _stand_by(self, generation: int | None) -> None:
+        assert self._election
+        leader = self._election.store.leader if generation else None
+        message = f"standby for {leader.address}" if leader else "standby"
+        self._change_role(partial(self.loop.stand_by, generation), message)
+
+    def _change_role(self, change: Callable[[], None], message: str) -> None:
+        def record_and_change() -> None:
+            self.loop.journal.record("role-changed", f"this controller is {message}")
+            change()
+
+        self.loop.post(record_and_change)
