@@ -4,13 +4,17 @@ from typing import TYPE_CHECKING
 
 import click
 
+from qos_app.cli.display import print_rows
+from qos_app.cli.topology_options import topology_argument
+from qos_app.formats import Topology
+
 if TYPE_CHECKING:
     from qos_app.emulation import Lab
     from qos_app.emulation.wires import Queue
 
 
 @click.command()
-@click.argument("topology")
+@topology_argument
 @click.option("--config", metavar="FILE", help="The controller's configuration.")
 @click.option(
     "--api",
@@ -27,19 +31,18 @@ if TYPE_CHECKING:
 @click.option("--scale", default=1.0, metavar="FACTOR", help="Multiply every link's rate.")
 @click.option("--seed", default=1, show_default=True, help="For the links' loss and jitter.")
 def emulate(
-    topology: str, config: str | None, api: str | None, queue: "Queue", scale: float, seed: int
+    topology: Topology, config: str | None, api: str | None, queue: "Queue", scale: float, seed: int
 ) -> None:
     """Run the controller on an emulated network.
 
-    TOPOLOGY is a file, a bundled name, or topohub:GROUP/NAME. Needs root. Ends at Mininet's
-    prompt, which also takes commands from a pipe.
+    TOPOLOGY is a file, a bundled name, or topohub:GROUP/NAME; or use --topo and --custom, as
+    with mn. Needs root. Ends at Mininet's prompt, which also takes commands from a pipe.
     """
     from qos_app import emulation
+    from qos_app.emulation.plan import Plan
     from qos_app.emulation.settings import Settings
-    from qos_app.formats import read_topology
 
-    network = read_topology(topology)
-    for warning in network.warnings:
+    for warning in Plan(topology).warnings():
         click.echo(f"Warning: {warning}", err=True)
     configured = Settings(config).api_address
     address = api or configured or "127.0.0.1:8181"
@@ -47,7 +50,7 @@ def emulate(
     def main() -> None:
         click.echo("Starting the network and the controller...", err=True)
         with emulation.emulate(
-            network, config=config, queue=queue, scale=scale, seed=seed, api=address, wait=False
+            topology, config=config, queue=queue, scale=scale, seed=seed, api=address, wait=False
         ) as lab:
             try:
                 lab.wait_until_discovered(timeout=20)
@@ -63,11 +66,9 @@ def emulate(
 def _introduce(lab: "Lab") -> None:
     rows = [("switch", "host", "address", "node")]
     for switch in lab.switches:
-        name = switch.name if switch.name.isprintable() else repr(switch.name)
         hosts = [(host.name, host.ip) for host in lab.hosts if host.port.switch == switch]
-        rows += [(switch.bridge, host, ip, name) for host, ip in hosts or [("-", "-")]]
-    for row in rows:
-        click.echo("{:<8}{:<7}{:<13}{}".format(*row))
+        rows += [(switch.bridge, host, ip, switch.name) for host, ip in hosts or [("-", "-")]]
+    print_rows(rows)
     click.echo(f"\nREST API: {lab.api_url}/v1/links")
     click.echo(f"Controller's log: sh tail {lab.controller.log_file}")
     click.echo("Try pingall, links or help. Leave with exit or Ctrl-D.")

@@ -21,7 +21,7 @@ def topology(topology: Topology, details: bool, plot: Path | None, as_json: bool
     """Show what is read from TOPOLOGY, and what had to be assumed.
 
     TOPOLOGY is a file, a bundled name (abilene, diamond, fat-tree, sprint), or a name such as
-    topohub:sndlib/germany50.
+    topohub:sndlib/germany50. --topo and --custom take a Mininet topology instead.
     """
     if plot:
         draw(topology, plot)
@@ -56,7 +56,16 @@ def _details(topology: Topology) -> dict[str, Any]:
     return {
         "geographic": topology.geographic,
         "node_details": [
-            {"name": node.name, "hosts": node.hosts, "coordinates": node.coordinates}
+            {
+                "name": node.name,
+                "hosts": node.hosts,
+                "coordinates": node.coordinates,
+                "dpid": node.dpid,
+                "named_hosts": [
+                    {"name": host.name, "ip": host.ip, "mac": host.mac, "port": host.port}
+                    for host in node.named_hosts
+                ],
+            }
             for node in topology.nodes
         ],
         "link_details": [
@@ -64,6 +73,7 @@ def _details(topology: Topology) -> dict[str, Any]:
                 "src": link.src,
                 "dst": link.dst,
                 "one_way": link.one_way,
+                "ports": link.ports,
                 "metrics": link.routing_metrics(),
                 "reverse_metrics": link.reverse.routing_metrics() if link.reverse else None,
             }
@@ -86,10 +96,13 @@ def _print_summary(summary: dict[str, Any]) -> None:
 
 
 def _print_details(topology: Topology) -> None:
-    nodes = [("node", "hosts", "longitude, latitude" if topology.geographic else "x, y")]
+    nodes = [["node", "dpid", "hosts", "longitude, latitude" if topology.geographic else "x, y"]]
     for node in topology.nodes:
         position = ", ".join(f"{number:g}" for number in node.coordinates or ())
-        nodes.append((node.name, str(node.hosts), position))
+        named = ", ".join(f"{host.name} ({host.ip})" for host in node.named_hosts)
+        nodes.append([node.name, str(node.dpid or ""), named or str(node.hosts), position])
+    if not any(node.dpid for node in topology.nodes):
+        nodes = [[name, *rest] for name, _, *rest in nodes]
     links = [("link", "capacity", "delay", "jitter", "loss", "cost")]
     for link in topology.links:
         for way in link.directions() if link.reverse else [link]:

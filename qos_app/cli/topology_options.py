@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from qos_app.errors import InputError
-from qos_app.formats import FORMATS, read_topology
+from qos_app.formats import FORMATS, Topology, read_mininet, read_topology
 from qos_app.units import parse_bandwidth, parse_duration, parse_ratio
 
 __all__ = ["BANDWIDTH", "DURATION", "RATIO", "topology_argument"]
@@ -53,6 +53,24 @@ READING_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
         "--format",
         {"type": click.Choice(FORMATS), "help": "The file's format, if it is not recognised."},
     ),
+    "keep_names": (
+        "--keep-names",
+        {
+            "is_flag": True,
+            "default": None,
+            "help": "Take nodes named like h1 for hosts, and keep every name in Mininet.",
+        },
+    ),
+}
+_MININET_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
+    "topo": (
+        "--topo",
+        {"metavar": "NAME[,ARGS]", "help": "In place of TOPOLOGY, one of Mininet's: tree,2,3."},
+    ),
+    "custom": (
+        "--custom",
+        {"metavar": "FILE", "type": click.Path(), "help": "A Python file with more, as for mn."},
+    ),
 }
 
 
@@ -63,8 +81,10 @@ def topology_argument(command: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     @wraps(command)
-    def with_topology(topology: str, **arguments: Any) -> Any:
-        read = read_topology(topology, **{name: arguments.pop(name) for name in READING_OPTIONS})
+    def with_topology(
+        topology: str | None, topo: str | None, custom: str | None, **arguments: Any
+    ) -> Any:
+        read = _read(topology, topo, custom, {key: arguments.pop(key) for key in READING_OPTIONS})
         # With --json they are part of the result.
         if not arguments.get("as_json"):
             for warning in read.warnings:
@@ -73,7 +93,31 @@ def topology_argument(command: Callable[..., Any]) -> Callable[..., Any]:
 
     # click lists parameters in reverse, and these belong after the command's own.
     own = vars(with_topology).pop("__click_params__", [])
-    for name, (flag, settings) in reversed(READING_OPTIONS.items()):
+    for name, (flag, settings) in reversed((_MININET_OPTIONS | READING_OPTIONS).items()):
         click.option(flag, name, **settings)(with_topology)
     vars(with_topology)["__click_params__"] += own
-    return click.argument("topology")(with_topology)
+    # Only an argument of any length can be left out before others, such as SRC and DST.
+    argument = click.argument("topology", nargs=-1, metavar="[TOPOLOGY]", callback=_at_most_one)
+    return argument(with_topology)
+
+
+def _at_most_one(_: click.Context, __: click.Parameter, words: tuple[str, ...]) -> str | None:
+    if len(words) > 1:
+        raise click.UsageError("there are too many arguments; put quotes around a name with spaces")
+    return words[0] if words else None
+
+
+def _read(
+    source: str | None, topo: str | None, custom: str | None, reading: dict[str, Any]
+) -> Topology:
+    if topo is None and custom is None:
+        if source is None:
+            raise click.UsageError("an argument is missing; start with TOPOLOGY, or use --topo")
+        return read_topology(source, **reading)
+    if source is not None:
+        raise click.UsageError("give TOPOLOGY, or --topo and --custom, but not both")
+    defaults = {key: reading.pop(key) for key in ("default_capacity_mbps", "default_delay_ms")}
+    del reading["keep_names"]  # They are kept anyway.
+    if unused := [READING_OPTIONS[key][0] for key in reading if reading[key] is not None]:
+        raise click.UsageError(f"{unused[0]} is for a file, not for a Mininet topology")
+    return read_mininet(topo, custom, **defaults)

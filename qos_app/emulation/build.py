@@ -16,11 +16,12 @@ from qos_app.emulation.fabric import Fabric
 from qos_app.emulation.isolation import outer_network
 from qos_app.emulation.lab import Lab
 from qos_app.emulation.ovs import kernel_has_datapath, open_vswitch
+from qos_app.emulation.plan import Plan
 from qos_app.emulation.rest import relay
 from qos_app.emulation.settings import ConfigSource, Settings
 from qos_app.emulation.wires import KernelWires, Queue, Shape, TapWires, Wires
 from qos_app.errors import InputError
-from qos_app.formats import Topology, read_topology
+from qos_app.formats import Topology, TopologyLink, read_topology
 
 DEFAULT_RATE_MBPS = 100
 USERSPACE_LIMIT_MBPS = 200
@@ -111,24 +112,27 @@ def emulate(
 
 
 def _populate(fabric: Fabric, topology: Topology, default: Shape, scale: float) -> None:
-    switches = {node.name: fabric.add_switch(node.name) for node in topology.nodes}
-    for node in topology.nodes:
-        for _ in range(node.hosts):
-            fabric.add_host(switches[node.name])
+    def shape(way: TopologyLink) -> Shape:
+        return replace(
+            default,
+            rate_mbps=way.capacity_mbps * scale,
+            delay_ms=way.delay_ms,
+            jitter_ms=way.jitter_ms,
+            loss=way.loss,
+        ).holding(way.queue_frames)
+
+    plan = Plan(topology)
+    for name, switch in plan.switches.items():
+        fabric.add_switch(switch, plan.last_ports[name])
+    for switch, host in plan.hosts:
+        fabric.add_host(switch, host, shape(host.link) if host.link else None)
     for link in topology.links:
         there, *rest = link.directions()
         back = rest[0] if rest else replace(there, loss=1)  # A one-way link carries nothing back.
-        shapes = [
-            replace(
-                default,
-                rate_mbps=way.capacity_mbps * scale,
-                delay_ms=way.delay_ms,
-                jitter_ms=way.jitter_ms,
-                loss=way.loss,
-            )
-            for way in (there, back)
-        ]
-        fabric.add_link(switches[link.src], switches[link.dst], shapes, [there.cost, back.cost])
+        one, other = plan.switches[link.src], plan.switches[link.dst]
+        fabric.add_link(
+            one, other, [shape(there), shape(back)], [there.cost, back.cost], link.ports
+        )
 
 
 def _warn_if_too_fast(fabric: Fabric, scale: float) -> None:

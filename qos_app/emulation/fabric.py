@@ -1,19 +1,18 @@
-"""Switches, hosts and links as Mininet objects.
-
-Mininet puts names into shell commands, so it only ever sees s1, h1 and the like.
-"""
+"""Switches, hosts and links as Mininet objects."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from itertools import count
 from typing import Any
 
 from qos_app.emulation import linux
 from qos_app.emulation.controller import OPENFLOW_HOST, OPENFLOW_PORT
 from qos_app.emulation.host import Host
-from qos_app.emulation.requirements import import_mininet
 from qos_app.emulation.switch import Link, Port, Switch
 from qos_app.emulation.wires import Shape, Wires
 from qos_app.errors import InputError
+from qos_app.formats import TopologyHost
+from qos_app.formats.mininet_package import import_mininet
 
 
 class Fabric:
@@ -45,31 +44,32 @@ class Fabric:
         self.net = mininet.net.Mininet(switch=Bridge, controller=None, build=False)
         self.net.built = True  # We configure hosts ourselves.
         undo.callback(self._end_shells)
-        self.net.addController("c0", Remote, ip=OPENFLOW_HOST, port=OPENFLOW_PORT)
+        self._remote = Remote
 
-    def add_switch(self, name: str) -> Switch:
-        switch = Switch(name, dpid=len(self.switches) + 1)
+    def add_switch(self, switch: Switch, last_port: int) -> None:
+        """Ports that are not asked for by number come after `last_port`."""
         self.switches.append(switch)
-        self._last_port[switch] = 0
+        self._last_port[switch] = last_port
         self.net.addSwitch(
             switch.bridge,
+            dpid=f"{switch.dpid:016x}",
             datapath=self._datapath,
             protocols="OpenFlow13",
             failMode="secure",
             reconnectms=1000,  # The least that Open vSwitch takes.
             batch=True,
         )
-        return switch
 
-    def add_host(self, switch: Switch) -> Host:
-        number = len(self.hosts) + 1
-        host = Host(number, self.net.addHost(f"h{number}"), self._new_port(switch), self._undo)
+    def add_host(self, switch: Switch, planned: TopologyHost, shape: Shape | None) -> Host:
+        """With no shape, its link is as fast as the machine."""
+        node, port = self.net.addHost(planned.name), self._new_port(switch, planned.port)
+        host = Host(len(self.hosts) + 1, planned, node, port, self._undo)
         with host.inside():
             linux.set_sysctl("ipv6.conf.default.disable_ipv6", 0)
             linux.set_sysctl("ipv6.conf.default.accept_dad", 0)
             linux.set_sysctl("ipv6.conf.default.router_solicitations", 0)
             linux.set_up(["lo"], True)
-        self._plug_in(host)
+        self._plug_in(host, shape)
         self.hosts.append(host)
         return host
 
@@ -87,12 +87,17 @@ class Fabric:
         linux.set_up([host.port.interface], True)
 
     def add_link(
-        self, one: Switch, other: Switch, shapes: Sequence[Shape], costs: Sequence[float]
+        self,
+        one: Switch,
+        other: Switch,
+        shapes: Sequence[Shape],
+        costs: Sequence[float],
+        ports: tuple[int, int] | None = None,
     ) -> Link:
         """`shapes` and `costs` are for the way there and the way back."""
         if one == other:
             raise InputError(f"a link cannot join {one.name!r} to itself")
-        a, b = self._new_port(one), self._new_port(other)
+        a, b = map(self._new_port, (one, other), ports or (None, None))
         self._wires.join(a.interface, b.interface, *shapes)
         self.net.addLink(one.bridge, other.bridge, a.number, b.number, cls=self._joined, up=None)
         linux.set_up([a.interface, b.interface], True)
@@ -103,21 +108,28 @@ class Fabric:
         return self.links[-1]
 
     def start(self) -> None:
+        name = next(f"c{n}" for n in count() if f"c{n}" not in self.net)
+        self.net.addController(name, self._remote, ip=OPENFLOW_HOST, port=OPENFLOW_PORT)
         self.net.start()
         self._started = True
 
-    def _new_port(self, switch: Switch) -> Port:
-        self._last_port[switch] += 1
-        return Port(switch, self._last_port[switch])
+    def _new_port(self, switch: Switch, number: int | None = None) -> Port:
+        if number is None:
+            number = self._last_port[switch] = self._last_port[switch] + 1
+        return Port(switch, number)
 
-    def _plug_in(self, host: Host) -> None:
-        switch, number = host.port
-        link = self.net.addLink(host.name, switch.bridge, 0, number, up=None)
-        link.intf1.ip, link.intf1.prefixLen, link.intf1.mac = host.ip, 8, host.mac
+    def _plug_in(self, host: Host, shape: Shape | None) -> None:
+        (switch, number), prefix = host.port, host.subnet.prefixlen
+        if shape:
+            self._wires.join(host.interface, host.port.interface, shape, shape)
+            linux.run("ip", "link", "set", host.interface, "netns", str(self.net[host.name].pid))
+        kind = self._joined if shape else None
+        link = self.net.addLink(host.name, switch.bridge, 0, number, cls=kind, up=None)
+        link.intf1.ip, link.intf1.prefixLen, link.intf1.mac = host.ip, prefix, host.mac
         linux.set_up([host.port.interface], True)
         commands = [
             f"link set {host.interface} address {host.mac} up",
-            f"address add {host.ip}/8 broadcast + dev {host.interface}",
+            f"address add {host.ip}/{prefix} broadcast + dev {host.interface}",
         ]
         with host.inside():
             if linux.has_ipv6():

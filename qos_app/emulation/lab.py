@@ -55,7 +55,7 @@ class Lab:
 
     @property
     def mininet(self) -> Any:
-        """The Mininet object, whose nodes are s1, h1 and so on."""
+        """The Mininet object, whose nodes are the switches' bridges and the hosts."""
         return self._fabric.net
 
     def switch(self, node: str | int) -> Switch:
@@ -71,7 +71,10 @@ class Lab:
         return [self.switch(dpid).name for dpid in dpids]
 
     def host(self, node: str | int, index: int = 0) -> Host:
-        """The first host that is now on a node, or a later one."""
+        """The first host that is now on a node, or a later one; or the host with this name."""
+        is_switch = any(switch.name == node for switch in self.switches)
+        if not is_switch and (named := [host for host in self.hosts if host.name == node]):
+            return named[0]
         switch = self.switch(node)
         hosts = [host for host in self.hosts if host.port.switch == switch]
         if index not in range(len(hosts)):

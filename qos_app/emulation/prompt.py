@@ -4,7 +4,7 @@ import os
 import sys
 from typing import Any
 
-from qos_app.emulation.requirements import import_mininet
+from qos_app.formats.mininet_package import import_mininet
 
 
 def run_prompt(network: Any, lab: object) -> None:

@@ -2,21 +2,25 @@
 
 import subprocess
 from contextlib import AbstractContextManager, ExitStack
-from ipaddress import IPv4Address, IPv6Address
+from ipaddress import IPv4Interface, IPv6Address
 from typing import Any
 
 from qos_app.emulation import linux
 from qos_app.emulation.switch import Port
+from qos_app.formats import TopologyHost
 
 
 class Station:
-    """Host number n is hn in Mininet, at 10.0.0.n, fd00::n and 00:00:00:00:00:n."""
+    """Host number n has the IPv6 address fd00::n, beside those that were planned for it."""
 
-    def __init__(self, number: int, node: Any, port: Port, undo: ExitStack) -> None:
-        self.name = f"h{number}"
-        self.ip = str(IPv4Address("10.0.0.0") + number)
+    def __init__(
+        self, number: int, planned: TopologyHost, node: Any, port: Port, undo: ExitStack
+    ) -> None:
+        self.name = planned.name
+        self.ip = planned.ip.partition("/")[0]
+        self.subnet = IPv4Interface(planned.ip).network
         self.ip6 = str(IPv6Address("fd00::") + number)
-        self.mac = number.to_bytes(6, "big").hex(":")
+        self.mac = planned.mac
         self.port = port
         self.interface = f"{self.name}-eth0"
         self._node = node

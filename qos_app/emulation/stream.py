@@ -26,7 +26,6 @@ from qos_app.errors import InputError
 _PAYLOAD = struct.Struct("!4sI")  # The stream's tag and the packet's number.
 _TIMESPEC = struct.Struct("ll")
 _SO_TIMESTAMPNS = 35
-_BROADCAST = ("255.255.255.255", "10.255.255.255")
 _PATIENCE = 1.0  # Seconds after which a packet with none arriving behind it is lost.
 
 
@@ -177,7 +176,7 @@ class Stream:
                 index = struct.pack("I", socket.if_nametoindex(host.interface))
             any_address = bytes(4) if self._ip.version == 4 else b""
             receiver.setsockopt(level, join, self._ip.packed + any_address + index)
-        elif str(self._ip) not in _BROADCAST:
+        elif str(self._ip) not in ("255.255.255.255", str(sender.subnet.broadcast_address)):
             # Tied to its sender, so that several streams can share the port.
             source = sender.ip if self._ip.version == 4 else sender.ip6
             receiver.connect((source, self._out.getsockname()[1]))

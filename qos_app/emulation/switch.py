@@ -16,11 +16,11 @@ class Switch:
 
     name: str
     dpid: int
+    bridge: str = ""
+    """Its name in Open vSwitch and Mininet; by default, s and its dpid."""
 
-    @property
-    def bridge(self) -> str:
-        """Its name in Open vSwitch and Mininet."""
-        return f"s{self.dpid}"
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "bridge", self.bridge or f"s{self.dpid}")
 
     def ofctl(self, command: str, *arguments: str) -> str:
         """Run ovs-ofctl on it: `ofctl("dump-groups")`, `ofctl("add-flow", "actions=drop")`."""

@@ -9,7 +9,7 @@ import math
 import subprocess
 import sys
 import zlib
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Literal, Protocol
 
@@ -43,6 +43,12 @@ class Shape:
             raise InputError(f"a link's loss is a fraction from 0 to 1, not {self.loss}")
         if self.queue not in ("priority", "fifo"):
             raise InputError(f"a link's queue is 'priority' or 'fifo', not {self.queue!r}")
+
+    def holding(self, frames: int | None) -> "Shape":
+        """The same, with a buffer of this many full frames, if a number is given."""
+        return (
+            replace(self, buffer_ms=frames * _FULL_FRAME / self.rate_mbps / 125) if frames else self
+        )
 
     @property
     def buffer_bytes(self) -> int:

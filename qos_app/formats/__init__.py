@@ -5,17 +5,20 @@ from qos_app.formats.reader import (
     TopologyWarning,
     bundled_topologies,
     load_topology,
+    read_mininet,
     read_topology,
 )
-from qos_app.formats.topology import Topology, TopologyLink, TopologyNode
+from qos_app.formats.topology import Topology, TopologyHost, TopologyLink, TopologyNode
 
 __all__ = [
     "FORMATS",
     "Topology",
+    "TopologyHost",
     "TopologyLink",
     "TopologyNode",
     "TopologyWarning",
     "bundled_topologies",
     "load_topology",
+    "read_mininet",
     "read_topology",
 ]

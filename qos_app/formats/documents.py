@@ -1,10 +1,10 @@
-"""YAML and JSON, either of which can hold our own format or node-link data."""
+"""YAML and JSON, either of which can hold our own format, node-link data or MiniEdit's."""
 
 import json
 import re
 from typing import Any
 
-from qos_app.formats import node_link
+from qos_app.formats import miniedit, node_link
 from qos_app.formats.draft import Draft
 from qos_app.formats.text import MAX_DEPTH, MAX_VALUES
 from qos_app.formats.yaml_tree import Tree, parse_yaml
@@ -44,6 +44,8 @@ def read_json(text: str, draft: Draft) -> None:
 def _read_tree(tree: Tree, draft: Draft) -> None:
     if node_link.is_node_link(tree.value):
         node_link.read_tree(tree, draft)
+    elif miniedit.is_miniedit(tree.value):
+        miniedit.read_tree(tree, draft)
     else:
         from qos_app.formats import native  # only this format needs pydantic
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from qos_app.errors import InputError
 from qos_app.formats.text import did_you_mean, list_some
+from qos_app.formats.topology import TopologyHost
 
 MAX_NODES = 100_000
 MAX_LINKS = 250_000
@@ -33,6 +34,8 @@ class DraftNode:
     coordinates: tuple[float, float] | None = None
     in_degrees: bool = False
     hosts: int = 1
+    dpid: int | None = None
+    named_hosts: list[TopologyHost] = field(default_factory=list)
 
 
 @dataclass
@@ -44,6 +47,8 @@ class DraftLink:
     dst: str
     values: Mapping[str, float]
     one_way: bool = False
+    ports: tuple[int, int] | None = None
+    queue_frames: int | None = None
 
 
 @dataclass

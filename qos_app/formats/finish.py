@@ -28,6 +28,8 @@ def finish(draft: Draft) -> Topology:
             node.coordinates if node.in_degrees or not geographic else None,
             node.hosts,
             None if node_id == names[node_id] else node_id,
+            node.dpid,
+            tuple(node.named_hosts),
         )
         for node_id, node in draft.nodes.items()
     }
@@ -53,6 +55,8 @@ def finish(draft: Draft) -> Topology:
                 metrics={name: value for name, value in known.items() if name not in _OWN_FIELDS},
                 one_way=link.one_way,
                 reverse=None,
+                ports=link.ports,
+                queue_frames=link.queue_frames,
                 **{name: known[name] for name in _OWN_FIELDS if name in known},
             )
             for link, known in zip(drafts, values, strict=True)

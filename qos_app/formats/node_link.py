@@ -25,14 +25,14 @@ def read_tree(tree: Tree, draft: Draft) -> None:
     # of those networks, the only ones with demands, are worked out again.
     from_sndlib = from_topohub and bool(graph["demands"])
 
-    for index, (place, entry) in enumerate(_entries(tree, "nodes", draft)):
+    for index, (place, entry) in enumerate(entries(tree, "nodes", draft)):
         # Older d3 files have no ids, and link nodes by their place in the list.
         draft.add_node(as_text(entry.get("id", index)), read_node(entry, place, draft))
     ids_by_label = {node.label: node_id for node_id, node in draft.nodes.items() if node.label}
 
     one_way = is_true(document.get("directed"))
     key = "edges" if "edges" in document else "links"
-    for place, entry in _entries(tree, key, draft):
+    for place, entry in entries(tree, key, draft):
         if "source" not in entry or "target" not in entry:
             raise draft.error(place, "a link needs a source and a target")
         ends = as_text(entry["source"]), as_text(entry["target"])
@@ -47,12 +47,13 @@ def read_tree(tree: Tree, draft: Draft) -> None:
         _read_demands(graph["demands"], locate(tree, ("graph", "demands"), draft.source), draft)
 
 
-def _entries(tree: Tree, key: str, draft: Draft) -> list[tuple[Place, dict[str, Any]]]:
-    entries = tree.value.get(key)
-    if not isinstance(entries, list):
+def entries(tree: Tree, key: str, draft: Draft) -> list[tuple[Place, dict[str, Any]]]:
+    """Return the mappings in the list under a key, each with its place."""
+    listed = tree.value.get(key)
+    if not isinstance(listed, list):
         raise draft.error(locate(tree, (key,), draft.source), "must be a list")
     placed: list[tuple[Place, dict[str, Any]]] = []
-    for index, entry in enumerate(entries):
+    for index, entry in enumerate(listed):
         place = locate(tree, (key, index), draft.source)
         if key == "nodes" and isinstance(entry, str):
             entry = {"id": entry}

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from qos_app.errors import InputError
+from qos_app.formats import naming
 from qos_app.formats.draft import Assumptions, Draft
 from qos_app.formats.finish import finish
 from qos_app.formats.records import records
@@ -44,7 +45,7 @@ _BY_SUFFIX = {
     **dict.fromkeys([".intra", ".cch"], "rocketfuel"),
     **dict.fromkeys([".dot", ".gv"], "dot"),
     ".brite": "brite",
-    ".json": "json",
+    **dict.fromkeys([".json", ".mn"], "json"),
     ".graphml": "graphml",
     ".gml": "gml",
 }
@@ -81,6 +82,7 @@ def read_topology(
     delay_unit: str | None = None,
     file_format: str | None = None,
     value_names: str | Sequence[str] | None = None,
+    keep_names: bool = False,
 ) -> Topology:
     """Read a file, a bundled network or `topohub:COLLECTION/NAME`.
 
@@ -88,6 +90,7 @@ def read_topology(
     numbers that it gives without one. What is left to assume is told in the result's `warnings`.
     `file_format` is one of `FORMATS`, for a file whose name and content do not tell.
     `value_names` says what the values of a table with no header are, such as "capacity_mbps".
+    `keep_names` takes nodes named like h1 for hosts, and has emulation keep every name.
 
     >>> topology = read_topology("diamond")
     >>> len(topology.nodes), len(topology.links), topology.warnings
@@ -101,11 +104,72 @@ def read_topology(
     _check_options(assumptions, file_format)
     name = os.fspath(source)
     draft = Draft(name, Path(name).stem, assumptions)
+    _read_source(name, file_format, draft)
+    if keep_names and not any(node.dpid for node in draft.nodes.values()):
+        naming.keep_names(draft)
+    return finish(draft)
+
+
+def read_mininet(
+    topo: object = None,
+    custom: str | os.PathLike[str] | None = None,
+    *,
+    default_capacity_mbps: float | None = None,
+    default_delay_ms: float | None = None,
+) -> Topology:
+    """Read a Mininet topology, with its names, addresses, ports and link options.
+
+    `topo` is a `mininet.topo.Topo`, or a name with arguments such as "tree,2,3". `custom` is a
+    Python file that offers more names, as for `mn --custom`. That file is run.
+    """
+    from qos_app.formats import mininet_class
+
+    assumptions = Assumptions(default_capacity_mbps, default_delay_ms)
+    _check_options(assumptions, None)
+    file = None if custom is None else os.fspath(custom)
+    name = topo if isinstance(topo, str) else type(topo).__name__
+    draft = Draft(file or name, name, assumptions)
+    mininet_class.read(topo, file, draft)
+    return finish(draft)
+
+
+def load_topology(
+    source: str | os.PathLike[str],
+    *,
+    default_capacity_mbps: float | None = None,
+    default_delay_ms: float | None = None,
+    capacity_unit: str | None = None,
+    delay_unit: str | None = None,
+    file_format: str | None = None,
+    value_names: str | Sequence[str] | None = None,
+    keep_names: bool = False,
+) -> "Network":
+    """Read a topology as `read_topology` does, and return the network for `find_path`.
+
+    Whatever had to be assumed is told in one `TopologyWarning`.
+    """
+    topology = read_topology(
+        source,
+        default_capacity_mbps=default_capacity_mbps,
+        default_delay_ms=default_delay_ms,
+        capacity_unit=capacity_unit,
+        delay_unit=delay_unit,
+        file_format=file_format,
+        value_names=value_names,
+        keep_names=keep_names,
+    )
+    if topology.warnings:
+        message = "\n".join(f"{source}: {warning}" for warning in topology.warnings)
+        warnings.warn(message, TopologyWarning, stacklevel=2)
+    return topology.to_network()
+
+
+def _read_source(name: str, file_format: str | None, draft: Draft) -> None:
     if name.startswith("topohub:"):
         from qos_app.formats import topohub_source
 
         topohub_source.read(name.removeprefix("topohub:"), draft)
-        return finish(draft)
+        return
 
     bundled = bundled_topologies()
     if name.lower() in bundled and not os.path.isfile(name):
@@ -120,36 +184,6 @@ def read_topology(
         raise draft.error(None, "the file is empty")
     module, function = _READERS[file_format or _detect_format(text, draft)]
     getattr(import_module(f"qos_app.formats.{module}"), function)(text, draft)
-    return finish(draft)
-
-
-def load_topology(
-    source: str | os.PathLike[str],
-    *,
-    default_capacity_mbps: float | None = None,
-    default_delay_ms: float | None = None,
-    capacity_unit: str | None = None,
-    delay_unit: str | None = None,
-    file_format: str | None = None,
-    value_names: str | Sequence[str] | None = None,
-) -> "Network":
-    """Read a topology as `read_topology` does, and return the network for `find_path`.
-
-    Whatever had to be assumed is told in one `TopologyWarning`.
-    """
-    topology = read_topology(
-        source,
-        default_capacity_mbps=default_capacity_mbps,
-        default_delay_ms=default_delay_ms,
-        capacity_unit=capacity_unit,
-        delay_unit=delay_unit,
-        file_format=file_format,
-        value_names=value_names,
-    )
-    if topology.warnings:
-        message = "\n".join(f"{source}: {warning}" for warning in topology.warnings)
-        warnings.warn(message, TopologyWarning, stacklevel=2)
-    return topology.to_network()
 
 
 def _check_options(assumptions: Assumptions, file_format: str | None) -> None:
@@ -175,6 +209,8 @@ def _check_options(assumptions: Assumptions, file_format: str | None) -> None:
 def _detect_format(text: str, draft: Draft) -> str:
     if by_suffix := _BY_SUFFIX.get(Path(draft.source).suffix.lower()):
         return by_suffix
+    if re.search(r"(?m)^ *(from|import) mininet\b", text[:20_000]):
+        raise draft.error(None, "this is a Mininet script; to run it, name it with --custom")
     first_lines = [words for _, words in islice(records(text), 20)]
     opening = " ".join(word for words in first_lines for word in words[:50])[:1000]
     for pattern, file_format in _BY_OPENING.items():

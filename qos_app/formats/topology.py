@@ -14,6 +14,20 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
+class TopologyHost:
+    """A host that the file names."""
+
+    name: str
+    ip: str
+    """Its IPv4 address and the length of its prefix, as in 10.0.0.1/8."""
+    mac: str
+    port: int | None = None
+    """Its port on its switch."""
+    link: "TopologyLink | None" = None
+    """The link from it to its switch, if the file gives that any values."""
+
+
+@dataclass(frozen=True)
 class TopologyNode:
     """A switch, with the number of hosts that emulation attaches to it."""
 
@@ -23,6 +37,10 @@ class TopologyNode:
     hosts: int = 1
     id: str | None = None
     """What the file's links call the node, where that is not its name."""
+    dpid: int | None = None
+    """If it has one, emulation keeps both it and the node's name."""
+    named_hosts: tuple[TopologyHost, ...] = ()
+    """Those of its `hosts` that the file names."""
 
 
 @dataclass(frozen=True)
@@ -41,13 +59,19 @@ class TopologyLink:
     one_way: bool = False
     reverse: "TopologyLink | None" = None
     """The way back, from `dst` to `src`, where its values differ."""
+    ports: tuple[int, int] | None = None
+    """Its port numbers at `src` and at `dst`, if the file fixes them."""
+    queue_frames: int | None = None
+    """How many full frames its queue holds, if the file says."""
 
     def directions(self) -> tuple["TopologyLink", ...]:
         """Return the way there and, if it has one, the way back, each as a one-way link."""
         if self.one_way:
             return (self,)
         there = replace(self, one_way=True, reverse=None)
-        return there, self.reverse or replace(there, src=self.dst, dst=self.src)
+        return there, self.reverse or replace(
+            there, src=self.dst, dst=self.src, ports=self.ports and self.ports[::-1]
+        )
 
     def routing_metrics(self) -> dict[str, float]:
         """Return the values from `src` to `dst` under the names that `find_path` knows."""
@@ -75,12 +99,16 @@ class Topology:
     geographic: bool = False
 
     def find_node(self, text: str) -> TopologyNode:
-        """Return the node that a user means: by name, by its id in the file, or by its name
-        without case, accents and punctuation. Raises InputError with the nearest names."""
+        """Return the node that a user means: by name, by its id in the file, by a host on it,
+        or by its name without case, accents and punctuation.
+
+        Raises InputError with the nearest names.
+        """
         folded = _folded(text)
         for matches in (
             (node for node in self.nodes if node.name == text),
             (node for node in self.nodes if node.id == text),
+            (node for node in self.nodes for host in node.named_hosts if host.name == text),
             (node for node in self.nodes if folded and _folded(node.name) == folded),
         ):
             if len(found := list(matches)) == 1:

@@ -26,6 +26,7 @@ OTHER_FILES = [
     "latencies.intra",
     "matrix.csv",
     "three.brite",
+    "lab.mn",
 ]
 ONE_DEGREE_MS = 6371 * math.pi / 180 * 0.005
 SAVED_AS = {

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from qos_app.emulation import emulate
-from qos_app.emulation.requirements import import_mininet
+from qos_app.formats.mininet_package import import_mininet
 from qos_app.openflow import netlink
 from qos_app.openflow.shaping import port_limit, read_rates
 from tests.model.world import World
