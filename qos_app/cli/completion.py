@@ -67,9 +67,9 @@ def _starting(words: Iterable[str], start: str) -> list[CompletionItem]:
 
 
 def _algorithms(_: click.Context, start: str) -> list[CompletionItem]:
-    from qos_app.routing import ALGORITHMS
+    from qos_app.routing.choosing import every_algorithm
 
-    return _starting(ALGORITHMS, start)
+    return _starting(every_algorithm(), start)
 
 
 def _objectives(_: click.Context, start: str) -> list[CompletionItem]:

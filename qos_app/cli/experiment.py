@@ -36,7 +36,7 @@ def _reading_options(command: Callable[..., None]) -> Callable[..., None]:
 @click.option("--quick", is_flag=True, help="Use a tiny size, for a first look.")
 @click.option("--trials", type=click.IntRange(1, 100_000), help="Independent repeats of a point.")
 @click.option("--seed", type=click.IntRange(0), default=1, show_default=True, help="Random seed.")
-@click.option("--algorithms", metavar="LIST", help="For example imacp,bkeb:k=3.")
+@click.option("--algorithms", metavar="LIST", help="For example imacp,bkeb:k=3,mine.py:direct.")
 @click.option("--policies", metavar="LIST", help="For example threshold,equal-class:classes=8.")
 @click.option("--nodes", type=click.IntRange(2, 2000), help="The size of generated networks.")
 @click.option("--load", type=float, help="In whole-loop; 1 just fills a link.  [default: 1.2]")
@@ -71,7 +71,7 @@ def experiment(
     """
     from qos_app.experiments.catalogue import EXPERIMENTS
     from qos_app.experiments.harness import Options
-    from qos_app.experiments.harness.choices import parse_choices
+    from qos_app.experiments.harness.choices import parse_algorithms, parse_choices
     from qos_app.experiments.harness.report import as_text
     from qos_app.experiments.harness.runner import run
 
@@ -91,7 +91,7 @@ def experiment(
         topology=_read(topology, reading),
         nodes=nodes,
         load=load,
-        algorithms=() if algorithms is None else parse_choices(algorithms),
+        algorithms=() if algorithms is None else parse_algorithms(algorithms),
         policies=() if policies is None else parse_choices(policies),
     )
     with _writing_to(out):  # found out now, not after an hour's work

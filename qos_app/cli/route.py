@@ -43,9 +43,9 @@ def _pairs(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> dic
 def _list_algorithms(context: click.Context, _: click.Parameter, wanted: bool) -> None:
     if not wanted:
         return
-    from qos_app.routing import ALGORITHMS
+    from qos_app.routing.choosing import every_algorithm
 
-    for name, algorithm in ALGORITHMS.items():
+    for name, algorithm in every_algorithm().items():
         click.echo(f"{name}: {algorithm.title}")
         summary = f"Finds {algorithm.problem}; {algorithm.guarantee}."
         for line in (summary, *(f"-p {parameter}" for parameter in algorithm.parameters)):
@@ -72,7 +72,11 @@ def _list_algorithms(context: click.Context, _: click.Parameter, wanted: bool) -
     help="Most total of any metric of the file. Repeatable.",
 )
 @click.option("--minimize", metavar="METRIC", help="hops, delay, cost, or any metric of the file.")
-@click.option("--algorithm", metavar="NAME", help="Default: hmpr, or exact with --minimize.")
+@click.option(
+    "--algorithm",
+    metavar="NAME",
+    help="A name, or your own function as mine.py:direct. Default: hmpr, or exact with --minimize.",
+)
 @click.option(
     "-p",
     "--parameter",
@@ -115,7 +119,9 @@ def route(
     Example:
       qos-app route sprint Boulder "New York" --bandwidth 5Mbps --max-delay 20ms
     """
+    from qos_app.plugins.offers import offer_as_typed
     from qos_app.routing import check_request, find_path
+    from qos_app.routing.parameters import parse_value
 
     src, dst = topology.find_node(src).name, topology.find_node(dst).name
     network = topology.to_network()
@@ -126,10 +132,10 @@ def route(
             raise InputError(f"--limit {name}: {metric} already has a limit")
         limits[metric] = _limit(name, metric, text)
     minimize = minimize and _metric(minimize, network.metrics)
-    algorithm = algorithm and algorithm.lower()
+    algorithm = algorithm and offer_as_typed(algorithm)
     # Before the call, where a parameter named "limits" would clash with the argument.
     check_request(algorithm, limits, minimize, parameters)
-    keywords: dict[str, Any] = parameters
+    keywords: dict[str, Any] = {name: parse_value(text) for name, text in parameters.items()}
     found = find_path(
         network,
         src,

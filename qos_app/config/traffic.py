@@ -1,6 +1,5 @@
 """Traffic and what it asks for: the same words in a service and in a REST request."""
 
-from contextlib import suppress
 from typing import Annotated
 
 from pydantic import AfterValidator, ConfigDict, Field, model_validator
@@ -9,6 +8,7 @@ from qos_app import routing
 from qos_app.config import fields
 from qos_app.control.common.match import WITH_PORTS, Selector
 from qos_app.control.common.settings import Demands, Parameter
+from qos_app.routing.parameters import parse_value
 
 _OBJECTIVES = {
     **{name: name for name in ("hops", "cost", "delay_ms", "jitter_ms", "loss")},
@@ -30,11 +30,7 @@ def _algorithm(name: str) -> str:
 
 def _typed(value: Parameter) -> Parameter:
     """A file gives every value as text."""
-    if isinstance(value, str):
-        for kind in (int, float):
-            with suppress(ValueError):
-                return kind(value)
-    return value
+    return parse_value(value) if isinstance(value, str) else value
 
 
 class Packets(fields.Section):

@@ -21,7 +21,8 @@ from qos_app.experiments.harness import (
     Trial,
 )
 from qos_app.experiments.harness.networks import Family, families, get_ready
-from qos_app.routing import ALGORITHMS, Route, find_path
+from qos_app.routing import Route, find_path
+from qos_app.routing.choosing import lookup
 
 Range = tuple[float, float]
 
@@ -80,7 +81,7 @@ def trial(
             limits = {metric: gamma * route.totals[metric] for metric, route in lightest.items()}
             best = find_path(network, *ends, limits=limits, minimize="cost")
             for choice in algorithms:
-                cost = "cost" if ALGORITHMS[choice.name].solves(len(limits), "cost") else None
+                cost = "cost" if lookup(choice.name).solves(len(limits), "cost") else None
                 route = choice.search(network, *ends, limits=limits, minimize=cost)
                 _judge(tally, Point(family.label, choice.label, setting.label), route, best, cost)
     return tally

@@ -19,7 +19,8 @@ from qos_app.experiments.harness import (
     Trial,
 )
 from qos_app.experiments.harness.networks import Family, families, get_ready
-from qos_app.routing import ALGORITHMS, find_path
+from qos_app.routing import find_path
+from qos_app.routing.choosing import lookup
 
 _REQUESTS_PER_WEIGHING = 5
 _PAPERS_LIMITS = [tenths / 10 for tenths in range(5, 60, 2)]
@@ -52,7 +53,7 @@ def trial(
             best = find_path(network, *ends, limits=both, minimize="hops")
             for choice in algorithms:
                 point = Point(family.label, choice.label, limit)
-                hops = "hops" if ALGORITHMS[choice.name].solves(2, "hops") else None
+                hops = "hops" if lookup(choice.name).solves(2, "hops") else None
                 route = choice.search(network, *ends, limits=both, minimize=hops)
                 if "passes" in route.details:
                     tally.add(point, PASSES, float(route.details["passes"]))

@@ -1,7 +1,9 @@
 """Constrained path search. Compiled kernels load on the first search, or in `prepare`."""
 
-from qos_app.routing.catalogue import ALGORITHMS, check_request
+from qos_app.routing.catalogue import ALGORITHMS, BASELINES
+from qos_app.routing.choosing import check_request
 from qos_app.routing.errors import RoutingError
+from qos_app.routing.functions import PathRequest
 from qos_app.routing.link import Link
 from qos_app.routing.network import Network
 from qos_app.routing.route import Route
@@ -9,9 +11,11 @@ from qos_app.routing.search import DEFAULT_BUDGET, find_path, prepare
 
 __all__ = [
     "ALGORITHMS",
+    "BASELINES",
     "DEFAULT_BUDGET",
     "Link",
     "Network",
+    "PathRequest",
     "Route",
     "RoutingError",
     "check_request",

@@ -1,13 +1,14 @@
-"""The one registry of algorithms: what each solves, and its parameters. Loads no kernel."""
+"""Our algorithms: what each solves, and its parameters. Loads no kernel."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Literal
 
 from qos_app.routing.errors import RoutingError
-from qos_app.routing.link import BANDWIDTH, HOPS
+from qos_app.routing.functions import Caller
+from qos_app.routing.link import HOPS
 from qos_app.routing.parameters import Parameter
 
 
@@ -17,14 +18,17 @@ class Algorithm:
 
     title: str
     guarantee: str
-    solver: str  # module.function in qos_app.routing.algorithms
+    solver: str | Caller | None  # ours are module.function in qos_app.routing.algorithms
     parameters: tuple[Parameter, ...] = ()
     most_limits: int | None = None  # bandwidth is always allowed and never counted
     minimizes: Literal["nothing", "hops", "any", "spare"] = "nothing"
     reads_bounds: bool = False
+    heeds: tuple[str, ...] | None = None  # the only limits that a baseline knows
 
     @property
     def problem(self) -> str:
+        if self.heeds is not None:
+            return "the fewest hops" if self.minimizes == "hops" else "the least cost"
         limits = {None: "any number of limits", 1: "one limit", 2: "two limits"}[self.most_limits]
         return {
             "nothing": f"a path within {limits}",
@@ -39,6 +43,24 @@ class Algorithm:
                 return False
             limit_count += self.minimizes == "spare"  # the objective takes a limit's place
         return self.most_limits is None or limit_count <= self.most_limits
+
+    def heeded(self, limits: Mapping[str, float]) -> Mapping[str, float]:
+        """Those of the limits that its paths keep."""
+        if self.heeds is None:
+            return limits
+        return {metric: limit for metric, limit in limits.items() if metric in self.heeds}
+
+    def settings(self, name: str, given: Mapping[str, object]) -> dict[str, float | None]:
+        """Return every parameter: the given ones checked, the rest by default."""
+        parameters = self.parameters
+        values = {parameter.name: parameter.default for parameter in parameters}
+        for key, value in given.items():
+            parameter = next((parameter for parameter in parameters if parameter.name == key), None)
+            if parameter is None:
+                takes = ", ".join(values) or "none"
+                raise RoutingError(f"{name} has no parameter {key!r}; it takes {takes}")
+            values[key] = parameter.checked(value, name)
+        return values
 
     def __str__(self) -> str:
         parameters = "".join(f"; {parameter}" for parameter in self.parameters)
@@ -168,52 +190,28 @@ ALGORITHMS: Mapping[str, Algorithm] = MappingProxyType(
 )
 
 
-def check_request(
-    algorithm: str | None,
-    limits: Collection[str],
-    minimize: str | None,
-    parameters: Mapping[str, object],
-) -> None:
-    """Raise `RoutingError` unless the algorithm solves this problem and takes these parameters.
-
-    `limits` holds the names of the limited metrics. No network is needed and no kernel loads.
-    """
-    name = choose(algorithm, sum(metric != BANDWIDTH for metric in limits), minimize)
-    settings(name, parameters)
-
-
-def lookup(name: str) -> Algorithm:
-    if not isinstance(name, str) or name not in ALGORITHMS:
-        raise RoutingError(f"unknown algorithm {name!r}; choose from {', '.join(ALGORITHMS)}")
-    return ALGORITHMS[name]
-
-
-def choose(name: str | None, limit_count: int, minimize: str | None) -> str:
-    """Return the name of the algorithm to run, which solves this problem."""
-    if minimize is not None and (not isinstance(minimize, str) or minimize == BANDWIDTH):
-        raise RoutingError(f"cannot minimize {minimize!r}: name a metric that adds up, or hops")
-    if name is None:
-        return "hmpr" if minimize is None else "exact"
-    algorithm = lookup(name)
-    if not algorithm.solves(limit_count, minimize):
-        able = [other for other in ALGORITHMS if ALGORITHMS[other].solves(limit_count, minimize)]
-        wanted = "a path" if minimize is None else f"the least {minimize}"
-        limits = f"{limit_count} limit{'' if limit_count == 1 else 's'}"
-        raise RoutingError(
-            f"{name} finds {algorithm.problem} (and bandwidth); "
-            f"for {wanted} within {limits}, use one of: {', '.join(able)}"
-        )
-    return name
-
-
-def settings(name: str, given: Mapping[str, object]) -> dict[str, float | None]:
-    """Return every parameter of an algorithm: the given ones checked, the rest by default."""
-    parameters = ALGORITHMS[name].parameters
-    values = {parameter.name: parameter.default for parameter in parameters}
-    for key, value in given.items():
-        parameter = next((parameter for parameter in parameters if parameter.name == key), None)
-        if parameter is None:
-            takes = ", ".join(values) or "none"
-            raise RoutingError(f"{name} has no parameter {key!r}; it takes {takes}")
-        values[key] = parameter.checked(value, name)
-    return values
+BASELINES: Mapping[str, Algorithm] = MappingProxyType(
+    {
+        "fewest-hops": Algorithm(
+            "Fewest hops",
+            "ignores every limit but bandwidth and hops",
+            "baselines.fewest_hops",
+            minimizes="hops",
+            heeds=(HOPS,),
+        ),
+        "widest-shortest": Algorithm(
+            "Widest shortest path",
+            "the widest of those paths; ignores every limit but bandwidth and hops",
+            "baselines.widest_shortest",
+            minimizes="hops",
+            heeds=(HOPS,),
+        ),
+        "ecmp": Algorithm(
+            "Equal-cost multipath",
+            "hashes each flow onto one such path, and is refused if that lacks the bandwidth",
+            "baselines.ecmp",
+            minimizes="any",
+            heeds=(),
+        ),
+    }
+)

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable, Mapping
+from typing import Any
 
 from qos_app.routing.arrays import Arrays, Ints, Mask
-from qos_app.routing.catalogue import ALGORITHMS
+from qos_app.routing.catalogue import Algorithm
+from qos_app.routing.functions import AnswerError
 from qos_app.routing.kernels.labels import MEMORY_BYTES, OUT_OF_MEMORY
 from qos_app.routing.kernels.paths import path_totals
 from qos_app.routing.link import BANDWIDTH, HOPS, LOSS
@@ -16,14 +18,12 @@ from qos_app.routing.route import Route
 
 
 class Engine:
-    def __init__(self, name: str, solver: Callable[..., Answer]) -> None:
+    def __init__(self, name: str, algorithm: Algorithm, solver: Callable[..., Any]) -> None:
         self._name = name
         self._solver = solver
-        self._algorithm = ALGORITHMS[name]
+        self._algorithm = algorithm
 
-    def answer(
-        self, network: Network, request: Request, settings: Mapping[str, float | None]
-    ) -> Route:
+    def answer(self, network: Network, request: Request, settings: Mapping[str, object]) -> Route:
         arrays = network._arrays
         if request.source == request.destination:
             names = (*arrays.metrics, *request.limits)
@@ -43,10 +43,11 @@ class Engine:
             _allowed(arrays, request),
             request.budget,
         )
-        if request.limits or self._algorithm.reads_bounds:
-            answer = self._solver(problem, **settings)
-        else:
-            answer = problem.shortest(objective or HOPS)
+        try:
+            answer = self._solve(problem, network, request, settings)
+        except AnswerError as error:
+            reason = f"{self._name} {error.cause}"
+            return Route("not_found", reason=reason, algorithm=self._name, limit=error.limit)
 
         if answer.path is not None:
             return self._found(problem, request, answer, answer.path)
@@ -60,24 +61,20 @@ class Engine:
             reason = f"{self._name} found no path{answer.note}; one may exist, and exact can tell"
         return Route("not_found", reason=reason, algorithm=self._name, details=details)
 
+    def _solve(
+        self, problem: Problem, network: Network, request: Request, settings: Mapping[str, object]
+    ) -> Answer:
+        if request.limits or self._algorithm.reads_bounds:
+            answer: Answer = self._solver(problem, **settings)
+            return answer
+        return problem.shortest(problem.objective or HOPS)
+
     def _found(self, problem: Problem, request: Request, answer: Answer, path: Ints) -> Route:
-        arrays = problem.arrays
-        all_links, metrics = arrays.links, arrays.metrics
+        all_links = problem.arrays.links
         links = [all_links[number] for number in path.tolist()]
         nodes = [link.src for link in links]
         nodes.append(links[-1].dst)
-        sums = path_totals(
-            arrays.state,
-            path,
-            metrics.index(BANDWIDTH) if BANDWIDTH in metrics else -1,
-            metrics.index(LOSS) if LOSS in metrics else -1,
-        )
-        totals = {
-            name: total
-            for name, total in zip(metrics, sums.tolist(), strict=True)
-            if not math.isnan(total)
-        }
-        totals[HOPS] = len(links)
+        totals = totals_of(problem.arrays, path)
         for name, limit in request.limits.items():
             if limit < totals[name] <= limit * (1 + 1e-12):  # rounding, as in 0.1 + 0.2
                 totals[name] = limit
@@ -86,6 +83,23 @@ class Engine:
             reason = f"{self._name} {_ran_out(problem, request)}; a better path may exist"
         details = dict(answer.details)
         return Route("found", nodes, links, totals, reason, self._name, None, None, details)
+
+
+def totals_of(arrays: Arrays, path: Ints) -> dict[str, float]:
+    metrics = arrays.metrics
+    sums = path_totals(
+        arrays.state,
+        path,
+        metrics.index(BANDWIDTH) if BANDWIDTH in metrics else -1,
+        metrics.index(LOSS) if LOSS in metrics else -1,
+    )
+    totals = {
+        name: total
+        for name, total in zip(metrics, sums.tolist(), strict=True)
+        if not math.isnan(total)
+    }
+    totals[HOPS] = len(path)
+    return totals
 
 
 def _allowed(arrays: Arrays, request: Request) -> Mask:

@@ -1,6 +1,7 @@
 """An algorithm's own parameters, and how their values are checked."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 
@@ -38,3 +39,11 @@ class Parameter:
 
     def __str__(self) -> str:
         return f"{self.name}={self.default} ({self.meaning})"
+
+
+def parse_value(text: str) -> bool | int | float | str:
+    """Read a parameter as it was typed: a number, true or false, or else text."""
+    for number in (int, float):
+        with suppress(ValueError):
+            return number(text)
+    return {"true": True, "false": False}.get(text.lower(), text)

@@ -12,3 +12,4 @@ class Request(NamedTuple):
     minimize: str | None
     avoid: Iterable[Hashable]
     budget: float
+    flow: Hashable = None

@@ -15,13 +15,14 @@ class Route:
 
     Attributes:
         status: "found" is a loop-free path within every limit, "infeasible" is proved, and
-            "not_found" means that a heuristic or a budget gave up.
+            "not_found" means that a heuristic or a budget gave up, or that a function failed.
+            Only a baseline's path may pass a limit, and then `reason` says so.
         nodes: From source to destination; empty unless found.
         links: The links between those nodes.
         totals: `hops`, and every metric that all links of the path have.
         reason: Why there is no path. On a found path it is empty, or a caveat.
         algorithm: The algorithm that answered.
-        limit: The metric whose limit binds, when infeasible and known.
+        limit: The metric whose limit binds, when there is no path and that is known.
         nearest: The closest value of that limit which a path meets.
         details: The algorithm's own figures, such as `iterations`; see docs/algorithms.md.
     """

@@ -7,12 +7,16 @@ from functools import cache
 from importlib import import_module
 from numbers import Integral, Real
 
-from qos_app.routing.catalogue import choose, lookup, settings
+from qos_app.routing.catalogue import Algorithm
+from qos_app.routing.choosing import choose, lookup, settings
 from qos_app.routing.errors import RoutingError
+from qos_app.routing.functions import PathFunction
 from qos_app.routing.link import BANDWIDTH
 from qos_app.routing.network import Network
 from qos_app.routing.request import Request
 from qos_app.routing.route import Route
+
+_Search = Callable[[Network, Request, Mapping[str, object]], Route]
 
 DEFAULT_BUDGET = 50_000_000
 """Steps (links tried and labels compared) after which a search gives up."""
@@ -26,9 +30,10 @@ def find_path(
     limits: Mapping[str, float] | None = None,
     min_bandwidth_mbps: float | None = None,
     minimize: str | None = None,
-    algorithm: str | None = None,
+    algorithm: str | PathFunction | None = None,
     avoid: Iterable[Hashable] = (),
     budget: int | None = None,
+    flow: Hashable = None,
     **parameters: object,
 ) -> Route:
     """Find a loop-free path within the limits, or say why there is none.
@@ -39,9 +44,12 @@ def find_path(
         min_bandwidth_mbps: The least `bandwidth_mbps` of every link on the path.
         minimize: A metric or "hops". An algorithm that minimizes takes "cost" by default if
             every link has it, else "hops".
-        algorithm: A name in `ALGORITHMS`; by default "hmpr", or "exact" with `minimize`.
+        algorithm: A name in `ALGORITHMS` or `BASELINES`, or a function of your own, called as
+            `function(graph, src, dst, request)`. By default "hmpr", or "exact" with `minimize`.
         avoid: Keys of links not to use. A key that the network lacks is ignored.
-        budget: The most steps of search, by default `DEFAULT_BUDGET`.
+        budget: The most steps of search, by default `DEFAULT_BUDGET`. A function gets a second
+            for every 10 million.
+        flow: Tells this flow from others between the same nodes; "ecmp" hashes it.
         **parameters: The algorithm's own, such as `k=2`.
 
     Raises:
@@ -67,7 +75,7 @@ def find_path(
         checked[metric] = _amount(limit, metric)
     if isinstance(avoid, str):
         raise RoutingError(f"avoid takes a collection of link keys, such as [{avoid!r}]")
-    name = choose(algorithm, len(checked), minimize)
+    name, chosen = choose(algorithm, len(checked), minimize)
     request = Request(
         node_number(network, source, "source"),
         node_number(network, destination, "destination"),
@@ -76,17 +84,15 @@ def find_path(
         minimize,
         avoid,
         steps(budget),
+        flow,
     )
-    return _load(name)(network, request, settings(name, parameters))
+    return _engine(name, chosen)(network, request, settings(name, chosen, parameters))
 
 
 def prepare(algorithms: Iterable[str]) -> None:
     """Compile, or load from disk, all that these algorithms need, so that no search has to."""
-    names = list(algorithms)
-    for name in names:
-        lookup(name)
-    for name in names:
-        _load(name)
+    for name, algorithm in {name: lookup(name) for name in algorithms}.items():
+        _engine(name, algorithm)
 
 
 def node_number(network: Network, node: Hashable, role: str) -> int:
@@ -122,11 +128,21 @@ def _amount(value: object, metric: str) -> float:
     return number
 
 
+def _engine(name: str, algorithm: Algorithm) -> _Search:
+    if isinstance(algorithm.solver, str):
+        return _load(name, algorithm.solver)
+    from qos_app.routing.checked_engines import FunctionEngine
+
+    assert algorithm.solver
+    return FunctionEngine(name, algorithm, algorithm.solver).answer
+
+
 @cache
-def _load(name: str) -> Callable[[Network, Request, Mapping[str, float | None]], Route]:
+def _load(name: str, solver: str) -> _Search:
     # Kernels compile as their module is imported, so after this nothing is left to compile.
+    from qos_app.routing.checked_engines import BaselineEngine
     from qos_app.routing.engine import Engine
 
-    module, function = lookup(name).solver.split(".")
-    solver = getattr(import_module(f"qos_app.routing.algorithms.{module}"), function)
-    return Engine(name, solver).answer
+    algorithm, (module, function) = lookup(name), solver.split(".")
+    solve = getattr(import_module(f"qos_app.routing.algorithms.{module}"), function)
+    return (Engine if algorithm.heeds is None else BaselineEngine)(name, algorithm, solve).answer

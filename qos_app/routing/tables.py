@@ -7,7 +7,7 @@ import numpy as np
 
 from qos_app.routing.algorithms.lefpa import area_shares, energy_table
 from qos_app.routing.arrays import IntTable
-from qos_app.routing.catalogue import settings
+from qos_app.routing.catalogue import ALGORITHMS
 from qos_app.routing.errors import RoutingError
 from qos_app.routing.kernels.iahkp import AllHops
 from qos_app.routing.kernels.keb import FIRST, k_eb
@@ -52,7 +52,7 @@ def all_hops_paths(
     """
     if method not in ("fa", "iahkp"):
         raise RoutingError(f"method must be 'fa' or 'iahkp', not {method!r}")
-    k = int(settings("keb", {"k": k})["k"] or 1)
+    k = int(ALGORITHMS["keb"].settings("keb", {"k": k})["k"] or 1)
     longest = len(network.nodes) - 1
     longest = int(min(_MAX_HOPS.checked(max_hops, "all_hops_paths") or longest, longest))
     problem = _from_source(network, source, (metric,), budget)
@@ -83,7 +83,7 @@ def lefpa_areas(
     """
     if len(metrics) != 2 or metrics[0] == metrics[1]:
         raise RoutingError(f"LEFPA needs two different metrics, not {metrics!r}")
-    vectors = int(settings("lefpa", {"vectors": vectors})["vectors"] or 2)
+    vectors = int(ALGORITHMS["lefpa"].settings("lefpa", {"vectors": vectors})["vectors"] or 2)
     problem = _from_source(network, source, metrics, None)
     table, _ = energy_table(problem, problem.metrics, vectors)
     reached = [int(node) for node in np.flatnonzero(table.via[0] >= 0)]

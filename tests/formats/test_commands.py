@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 from qos_app.cli.main import main
-from qos_app.routing import ALGORITHMS
+from qos_app.routing import ALGORITHMS, BASELINES
 
 # From a to z, each way by a middle node is the best in one respect.
 CHOICES = """src,dst,capacity_mbps,delay_ms,jitter_ms,loss_percent,cost,w2
@@ -90,7 +90,7 @@ def test_bad_input_exits_2(run, arguments, message):
 
 def test_every_algorithm_is_listed(run):
     lines = run("route --list-algorithms").output.splitlines()
-    assert [line.split(":")[0] for line in lines if line[0] != " "] == list(ALGORITHMS)
+    assert [line.split(":")[0] for line in lines if line[0] != " "] == [*ALGORITHMS, *BASELINES]
 
 
 def test_the_plot_shows_the_path_and_names_as_they_are(run):

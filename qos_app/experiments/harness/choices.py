@@ -1,13 +1,16 @@
 """An algorithm or a policy with its parameters, as the command line spells it: `bkeb:k=2`."""
 
 from collections.abc import Hashable, Mapping
-from contextlib import suppress
 from dataclasses import fields
+from functools import cache
 from typing import Any, NamedTuple
 
 from qos_app.errors import InputError
 from qos_app.linkstate import PolicySettings
+from qos_app.plugins.offers import offer_as_typed
 from qos_app.routing import Network, Route, find_path
+from qos_app.routing.choosing import is_built_in
+from qos_app.routing.parameters import parse_value
 
 
 class Choice(NamedTuple):
@@ -17,6 +20,10 @@ class Choice(NamedTuple):
 
     def search(self, network: Network, src: Hashable, dst: Hashable, **request: Any) -> Route:
         return find_path(network, src, dst, algorithm=self.name, **request, **self.parameters)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker that is sent a user's function loads it for itself."""
+        return _unpickle, tuple(self)
 
     def policy_settings(self) -> PolicySettings:
         known = [field.name for field in fields(PolicySettings) if field.name != "policy"]
@@ -31,16 +38,25 @@ def parse_choices(text: str) -> tuple[Choice, ...]:
     return tuple(map(_parse_choice, dict.fromkeys(part.strip() for part in text.split(","))))
 
 
+def parse_algorithms(text: str) -> tuple[Choice, ...]:
+    """As `parse_choices`, and load the functions that it names, such as `mine.py:direct:k=2`."""
+    return tuple(
+        choice._replace(name=offer_as_typed(choice.name)) for choice in parse_choices(text)
+    )
+
+
 def _parse_choice(label: str) -> Choice:
     name, *settings = label.split(":")
+    if settings and "=" not in settings[0] and not is_built_in(name):
+        name += f":{settings.pop(0)}"
     pairs = [setting.split("=") for setting in settings]
     if not name or "=" in name or any(len(pair) != 2 for pair in pairs):
         raise InputError(f"cannot read {label!r}: write NAME or NAME:KEY=VALUE:KEY=VALUE")
-    return Choice(label, name, {key: _parse_value(value) for key, value in pairs})
+    return Choice(label, name, {key: parse_value(value) for key, value in pairs})
 
 
-def _parse_value(text: str) -> object:
-    for number in (int, float):
-        with suppress(ValueError):
-            return number(text)
-    return {"true": True, "false": False}.get(text.lower(), text)
+def _unpickle(label: str, name: str, parameters: Mapping[str, Any]) -> Choice:
+    return Choice(label, _offered_once(name), parameters)
+
+
+_offered_once = cache(offer_as_typed)

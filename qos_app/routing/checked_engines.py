@@ -1,0 +1,102 @@
+"""Engines for algorithms whose paths need not meet the request: baselines and users' functions."""
+
+import logging
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from qos_app.routing.arrays import Ints
+from qos_app.routing.engine import Engine, totals_of
+from qos_app.routing.functions import AnswerError, PathRequest, Question
+from qos_app.routing.link import BANDWIDTH
+from qos_app.routing.network import Network
+from qos_app.routing.problem import ROUNDING, Answer, Problem
+from qos_app.routing.request import Request
+from qos_app.routing.route import Route
+
+# A function's steps cannot be counted, so its budget is spent by the clock.
+_STEPS_A_SECOND = 10_000_000
+
+log = logging.getLogger("qos_app")
+_logged: set[tuple[str, ...]] = set()
+
+
+class BaselineEngine(Engine):
+    """A path may pass the limits that the baseline does not know. Its `reason` then says so."""
+
+    def answer(self, network: Network, request: Request, settings: Mapping[str, object]) -> Route:
+        for metric in request.limits:
+            network._arrays.column(metric)  # a metric that is missing is an error here too
+        heeded = request._replace(limits=self._algorithm.heeded(request.limits))
+        route = super().answer(network, heeded, settings)
+        for metric, limit in request.limits.items():
+            if (total := route.totals.get(metric, 0)) > limit * (1 + ROUNDING):
+                excess = f"{metric} is {total:.6g}, over the limit of {limit:g}"
+                return replace(route, reason=f"{excess}, which {self._name} ignores")
+        return route
+
+    def _solve(
+        self, problem: Problem, network: Network, request: Request, settings: Mapping[str, object]
+    ) -> Answer:
+        answer: Answer = self._solver(
+            problem, f"{request.source} {request.destination} {request.flow!r}"
+        )
+        if answer.path is not None:
+            _check_bandwidth(problem, answer.path)
+        return answer
+
+
+class FunctionEngine(Engine):
+    def _solve(
+        self, problem: Problem, network: Network, request: Request, settings: Mapping[str, object]
+    ) -> Answer:
+        question = Question(
+            network.nodes,
+            network.links,
+            frozenset(np.flatnonzero(~problem.allowed).tolist()),
+            network.nodes[request.source],
+            network.nodes[request.destination],
+            PathRequest(request.bandwidth, dict(request.limits), request.minimize, request.flow),
+            settings,
+        )
+        try:
+            links = self._solver(question, request.budget / _STEPS_A_SECOND)
+        except AnswerError as error:
+            self._log_once(error)
+            raise
+        if links is None:
+            return Answer()
+        path = np.array(links, np.int32)
+        _check_bandwidth(problem, path)
+        _check_limits(problem, path, request.limits.items())
+        return Answer(path)
+
+    def _log_once(self, error: AnswerError) -> None:
+        """The same lines of code are the same fault, whatever values its message quotes."""
+        fault = (self._name, *re.findall(r'(?m)^  File ".*$|^[\w.]+', error.trace))
+        if error.trace and fault not in _logged:
+            _logged.add(fault)
+            log.error("the algorithm %s failed:\n%s", self._name, error.trace.rstrip())
+
+
+def _check_bandwidth(problem: Problem, path: Ints) -> None:
+    for number in path[~problem.usable[path]].tolist():
+        link = problem.arrays.links[number]
+        raise AnswerError(
+            f"chose the link from {link.src} to {link.dst}, which has "
+            f"{link.metrics[BANDWIDTH]:.6g} of the {problem.bandwidth:g} Mbit/s asked for",
+            limit=BANDWIDTH,
+        )
+
+
+def _check_limits(problem: Problem, path: Ints, limits: Iterable[tuple[str, float]]) -> None:
+    is_over = problem.weights[path].sum(axis=0) > problem.limits
+    for (metric, limit), over in zip(limits, is_over, strict=True):
+        if over:
+            total = totals_of(problem.arrays, path)[metric]
+            raise AnswerError(
+                f"chose a path whose {metric} is {total:.6g}, over the limit of {limit:g}",
+                limit=metric,
+            )
