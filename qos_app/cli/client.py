@@ -14,6 +14,7 @@ from urllib.parse import urlsplit
 import click
 
 from qos_app.cli.display import printable
+from qos_app.cli.names import SwitchNames
 from qos_app.errors import InputError
 
 TOKEN_VARIABLE = "QOS_APP_TOKEN"
@@ -70,6 +71,9 @@ class Client:
 
     def get(self, path: str) -> Any:
         return self.request("GET", path)
+
+    def switch_names(self) -> SwitchNames:
+        return SwitchNames(self.get("/v1/switches"))
 
     def request(
         self, method: str, path: str, body: object = None, headers: Mapping[str, str] = {}

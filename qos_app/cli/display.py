@@ -7,10 +7,11 @@ from typing import Any
 import click
 
 from qos_app.cli.metric_text import format_metric, print_columns
+from qos_app.cli.names import SwitchNames
 
 Json = Mapping[str, Any]
 
-_METRIC_NAMES = {"bandwidth_mbps": "bandwidth", "delay_ms": "delay", "jitter_ms": "jitter"}
+_METRIC_NAMES = {"bandwidth_mbps": "free bandwidth", "delay_ms": "delay", "jitter_ms": "jitter"}
 
 
 def printable(value: object) -> str:
@@ -20,6 +21,11 @@ def printable(value: object) -> str:
 
 def print_json(value: object) -> None:
     click.echo(json.dumps(value, indent=2))
+
+
+def print_warnings(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        click.echo(f"Warning: {printable(warning)}", err=True)
 
 
 def print_rows(rows: Iterable[Sequence[object]]) -> None:
@@ -48,15 +54,6 @@ def quantities(values: Json) -> str:
     )
 
 
-def route_text(dpids: Sequence[int]) -> str | None:
-    return " > ".join(map(dpid_text, dpids)) or None
-
-
-def dpid_text(dpid: int) -> str:
-    """As the configuration reads it: hardware's long ids are known by their hex digits."""
-    return str(dpid) if dpid < 1 << 32 else f"{dpid:#018x}"
-
-
 def traffic_text(match: Json) -> str:
     def end(side: str) -> str:
         address, port = match.get(side) or match.get(f"eth_{side}"), match.get(f"{side}_port")
@@ -69,16 +66,16 @@ def traffic_text(match: Json) -> str:
     return f"{protocol}{end('src')} > {end('dst')}{dscp}"
 
 
-def path_facts(answer: Json) -> dict[str, object]:
+def path_facts(answer: Json, names: SwitchNames) -> dict[str, object]:
     return {
-        "path": route_text(answer["path"]),
-        "backup": route_text(answer["backup_path"]),
+        "path": names.path(answer["path"]),
+        "backup": names.path(answer["backup_path"]),
         "measured": quantities(answer["totals"]),
         "algorithm": answer["algorithm"],
     }
 
 
-def print_flow(flow: Json) -> None:
+def print_flow(flow: Json, names: SwitchNames) -> None:
     demands = flow["demands"] or {}
     limits = {name[4:]: limit for name, limit in demands.items() if name.startswith("max_")}
     print_facts(
@@ -92,7 +89,7 @@ def print_flow(flow: Json) -> None:
             "asks for": rate(demands.get("bandwidth_mbps") or None),
             "reserved": rate(flow["reserved_mbps"] or None),
             "limits": quantities(limits),
-            **path_facts(flow),
+            **path_facts(flow, names),
             "not enforced": "; ".join(flow["not_enforced"]),
         }
     )

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from qos_app.cli.display import print_rows
+from qos_app.cli.display import print_rows, print_warnings
 from qos_app.cli.topology_options import topology_argument
 from qos_app.formats import Topology
 
@@ -42,10 +42,9 @@ def emulate(
     from qos_app.emulation.plan import Plan
     from qos_app.emulation.settings import Settings
 
-    for warning in Plan(topology).warnings():
-        click.echo(f"Warning: {warning}", err=True)
-    configured = Settings(config).api_address
-    address = api or configured or "127.0.0.1:8181"
+    settings = Settings(config)
+    print_warnings([*Plan(topology).warnings(), *settings.warnings])
+    address = api or settings.api_address or "127.0.0.1:8181"
 
     def main() -> None:
         click.echo("Starting the network and the controller...", err=True)
@@ -56,7 +55,7 @@ def emulate(
                 lab.wait_until_discovered(timeout=20)
             except emulation.EmulationError as error:
                 lab.controller.check_running()
-                click.echo(f"Warning: {error}", err=True)  # A very lossy link may never be found.
+                print_warnings([str(error)])  # A very lossy link may never be found.
             _introduce(lab)
             lab.prompt()
 

@@ -8,6 +8,8 @@ import click
 from qos_app.cli import display
 from qos_app.cli.completion import ids_at
 from qos_app.cli.connection import asks_controller
+from qos_app.cli.lists import Columns, csv_option, field, fields, print_list
+from qos_app.cli.names import SwitchNames
 
 if TYPE_CHECKING:
     from qos_app.cli.client import Client
@@ -25,39 +27,60 @@ if TYPE_CHECKING:
 )
 @click.option("--service", metavar="NAME", help="Only this service's.")
 @asks_controller
-def flows(client: "Client", as_json: bool, flow_id: str | None, **filters: str | None) -> None:
+@csv_option
+def flows(
+    client: "Client", as_json: bool, as_csv: bool, flow_id: str | None, **filters: str | None
+) -> None:
     """List flows and reservations, or show one with its history."""
-    wanted = {field: value for field, value in filters.items() if value is not None}
-    if flow_id is not None:
-        if wanted:
-            raise click.UsageError("give an ID or filters, not both")
-        flow = client.get(f"/v1/flows/{quote(flow_id, safe='', errors='replace')}")
-        (display.print_json if as_json else _print_with_history)(flow)
-        return
-    found = client.get(f"/v1/flows?{urlencode(wanted, errors='replace')}")
-    if as_json:
-        display.print_json(found)
-    elif found:
-        headings = ["id", "for", "traffic", "state", "reserved", "path", "reason"]
-        display.print_rows([headings, *map(_row, found)])
+    wanted = {name: value for name, value in filters.items() if value is not None}
+    if flow_id is None:
+        found = client.get(f"/v1/flows?{urlencode(wanted, errors='replace')}")
+    elif wanted:
+        raise click.UsageError("give an ID or filters, not both")
     else:
-        click.echo("No such flows." if wanted else "No flows.")
+        found = [client.get(f"/v1/flows/{quote(flow_id, safe='', errors='replace')}")]
+    names = client.switch_names()
+    if flow_id is None or as_csv:
+        empty = "No such flows." if wanted else "No flows."
+        print_list(
+            found, _table(names), flow_data(names), as_json=as_json, as_csv=as_csv, empty=empty
+        )
+    elif as_json:
+        display.print_json(found[0])
+    else:
+        _print_with_history(found[0], names)
 
 
-def _row(flow: display.Json) -> list[object]:
-    return [
-        flow["id"],
-        flow["service"] or flow["kind"],
-        display.traffic_text(flow["match"]),
-        flow["state"],
-        display.rate(flow["reserved_mbps"] or None),
-        display.route_text(flow["path"]),
-        "" if flow["state"] == "active" else flow["reason"],
-    ]
+def _table(names: SwitchNames) -> Columns:
+    return {
+        "id": field("id"),
+        "for": lambda flow: flow["service"] or flow["kind"],
+        "traffic": lambda flow: display.traffic_text(flow["match"]),
+        "state": field("state"),
+        "reserved": lambda flow: display.rate(flow["reserved_mbps"] or None),
+        "path": lambda flow: names.path(flow["path"]),
+        "reason": lambda flow: "" if flow["state"] == "active" else flow["reason"],
+    }
 
 
-def _print_with_history(flow: display.Json) -> None:
-    display.print_flow(flow)
+def flow_data(names: SwitchNames) -> Columns:
+    return {
+        **fields("id", "kind", "service", "state", "algorithm"),
+        "src": lambda flow: flow["match"].get("src") or flow["match"].get("eth_src"),
+        "dst": lambda flow: flow["match"].get("dst") or flow["match"].get("eth_dst"),
+        **fields("match.protocol", "match.src_port", "match.dst_port", "match.dscp"),
+        **fields("reserved_mbps"),
+        "rate_mbps": field("measured_mbps"),
+        **fields("totals.delay_ms", "totals.jitter_ms", "totals.loss", "totals.hops"),
+        "free_mbps": field("totals.bandwidth_mbps"),
+        "path": lambda flow: names.path(flow["path"]),
+        "backup_path": lambda flow: names.path(flow["backup_path"]),
+        **fields("reason"),
+    }
+
+
+def _print_with_history(flow: display.Json, names: SwitchNames) -> None:
+    display.print_flow(flow, names)
     click.echo()
     events = [(event["time"], event["event"], event["reason"]) for event in flow["history"]]
     display.print_rows([("time", "event", "reason"), *events])

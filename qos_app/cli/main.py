@@ -11,7 +11,7 @@ from qos_app.errors import InputError
 # Each is the function of that name in the module of that name.
 COMMANDS = [
     *("run", "check", "doctor", "store"),
-    *("status", "links", "flows", "reserve", "release"),
+    *("status", "hosts", "links", "flows", "record", "reserve", "release", "reload"),
     *("demo", "emulate"),
     *("route", "topology", "experiment"),
     "completion",

@@ -9,6 +9,7 @@ import click
 
 from qos_app.cli import display
 from qos_app.cli.connection import asks_controller
+from qos_app.cli.names import SwitchNames
 
 if TYPE_CHECKING:
     from qos_app.cli.client import Client
@@ -63,7 +64,18 @@ def reserve(
         _ask(client, body, as_json)
         return
     made = _post_once(client, {**body, "match": match}, key or secrets.token_hex(16))
-    (display.print_json if as_json else display.print_flow)(made)
+    if as_json:
+        display.print_json(made)
+    else:
+        display.print_flow(made, _names_if_at_hand(client))
+
+
+def _names_if_at_hand(client: "Client") -> SwitchNames:
+    """The reservation is made, so nothing may keep its id from being printed."""
+    try:
+        return client.switch_names()
+    except click.ClickException:
+        return SwitchNames([])
 
 
 def _pairs(texts: tuple[str, ...]) -> dict[str, str]:
@@ -82,7 +94,7 @@ def _ask(client: "Client", body: display.Json, as_json: bool) -> None:
     if as_json:
         display.print_json(answer)
     else:
-        display.print_facts(display.path_facts(answer))
+        display.print_facts(display.path_facts(answer, client.switch_names()))
 
 
 def _post_once(client: "Client", body: display.Json, key: str) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from qos_app.cli.display import print_warnings
 from qos_app.errors import InputError
 from qos_app.formats import FORMATS, Topology, read_mininet, read_topology
 from qos_app.units import parse_bandwidth, parse_duration, parse_ratio
@@ -87,8 +88,7 @@ def topology_argument(command: Callable[..., Any]) -> Callable[..., Any]:
         read = _read(topology, topo, custom, {key: arguments.pop(key) for key in READING_OPTIONS})
         # With --json they are part of the result.
         if not arguments.get("as_json"):
-            for warning in read.warnings:
-                click.echo(f"Warning: {warning}", err=True)
+            print_warnings(read.warnings)
         return command(topology=read, **arguments)
 
     # click lists parameters in reverse, and these belong after the command's own.

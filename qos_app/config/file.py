@@ -2,25 +2,33 @@
 
 import os
 import platform
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from ipaddress import ip_address
 from math import ceil
+from operator import attrgetter
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeVar
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from qos_app.config import fields
 from qos_app.config.api import Api
+from qos_app.config.doubts import doubts_about
 from qos_app.config.etcd import Etcd, EtcdAddress, store_place
 from qos_app.config.fields import Section, seconds_between, whole_between
 from qos_app.config.traffic import Asking, Packets
 from qos_app.control.common.match import Selector
 from qos_app.control.common.settings import PortSettings, Service, Settings
 from qos_app.formats.yaml_document import read_model
+from qos_app.formats.yaml_tree import KeyPath
 from qos_app.linkstate import PolicySettings
 
+S = TypeVar("S", bound=Section)
+
 CONFIG_VARIABLE = "QOS_APP_CONFIG"
+# Emulation tells its controller of the network in a second file, so the first stays the user's own.
+EMULATION_VARIABLE = "QOS_APP_EMULATED_NETWORK"
 _ONLY_FOR = {"factor": "exponential-class", "threshold": "threshold", "period": "periodic"}
 _DAY = 86_400
 _DEFAULT = Settings()
@@ -197,6 +205,37 @@ def _refuse_repeats(names: list[str]) -> None:
             raise ValueError(f"{name} is given twice")
 
 
-def load_config(path: str | os.PathLike[str] | None = None) -> Config:
-    """The defaults if there is no file. Raises InputError with file, line and cause."""
-    return Config() if path is None else read_model(path, Config)
+def load_config(
+    path: str | os.PathLike[str] | None = None, warnings: list[str] | None = None
+) -> Config:
+    """The defaults if there is no file. Raises InputError with file, line and cause.
+
+    `warnings` gets a line for each thing that is valid, but unlikely to be meant.
+    """
+    config = Config() if path is None else read_model(path, Config, warnings, _doubts)
+    emulated = os.environ.get(EMULATION_VARIABLE)
+    return _on_network(config, read_model(emulated, Config)) if emulated else config
+
+
+def _doubts(config: Config) -> Iterator[tuple[KeyPath, str]]:
+    return doubts_about([(str(entry.name), entry.match) for entry in config.services])
+
+
+def _on_network(config: Config, network: Config) -> Config:
+    """The emulation says where to listen. Of the ports, the user's word wins, key by key."""
+    ports = _merged(network.links.ports, config.links.ports, attrgetter("switch", "port"))
+    return config.model_copy(
+        update={
+            "api": config.api.model_copy(update={"listen": network.api.listen}),
+            "store": network.store or config.store,
+            "links": config.links.model_copy(update={"ports": ports}),
+        }
+    )
+
+
+def _merged(under: list[S], over: list[S], key: Callable[[S], object]) -> list[S]:
+    entries = {key(entry): entry for entry in under}
+    for entry in over:
+        given = {name: value for name, value in entry if value is not None}
+        entries[key(entry)] = entries.get(key(entry), entry).model_copy(update=given)
+    return list(entries.values())

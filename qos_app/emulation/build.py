@@ -18,7 +18,7 @@ from qos_app.emulation.lab import Lab
 from qos_app.emulation.ovs import kernel_has_datapath, open_vswitch
 from qos_app.emulation.plan import Plan
 from qos_app.emulation.rest import relay
-from qos_app.emulation.settings import ConfigSource, Settings
+from qos_app.emulation.settings import ConfigSource, Settings, describe_network
 from qos_app.emulation.wires import KernelWires, Queue, Shape, TapWires, Wires
 from qos_app.errors import InputError
 from qos_app.formats import Topology, TopologyLink, read_topology
@@ -82,8 +82,8 @@ def emulate(
         def make_controller(number: int, store: str | None) -> Controller:
             home = folder / f"controller-{number}"
             home.mkdir()
-            render = partial(settings.render, fabric.links, store=store)
-            made = Controller(home, render, settings.api, ryu_args, number)
+            network = partial(describe_network, fabric.links, store=store)
+            made = Controller(home, network, settings.api, ryu_args, number, settings.file_in(home))
             undo.callback(made.kill)
             return made
 

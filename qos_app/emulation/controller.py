@@ -28,12 +28,15 @@ class Controller:
         api: Api,
         ryu_args: Sequence[str],
         number: int = 0,
+        config_file: Path | None = None,
     ) -> None:
-        """`config` gives the file's text for an API port. Ports count up with `number`."""
+        """For an API port, `config` gives the text that describes the network. `config_file` is
+        the user's own, which a reload reads again. Ports count up with `number`."""
         port = OPENFLOW_PORT + number
         self.openflow_address = f"{OPENFLOW_HOST}:{port}"
         self.api = replace(api, port=api.port + number)
-        self.config_file = folder / "config.yaml"
+        self._network_file = folder / "network.yaml"
+        self.config_file = config_file or self._network_file
         self.log_file = folder / "controller.log"
         self.state_home = folder / "state"
         self._config = config
@@ -62,13 +65,16 @@ class Controller:
 
     def start(self, wait: bool = True) -> None:
         """Start it, and wait until its API answers."""
+        from qos_app.config.file import EMULATION_VARIABLE  # It takes a while to load.
+
         if self.running:
             raise EmulationError("the controller is already running")
-        self.config_file.write_text(self._config(self.api.port), encoding="utf-8")
+        self._network_file.write_text(self._config(self.api.port), encoding="utf-8")
         self.state_home.mkdir(exist_ok=True)
         environment = {
             **os.environ,
             "QOS_APP_CONFIG": str(self.config_file),
+            EMULATION_VARIABLE: str(self._network_file),
             "XDG_STATE_HOME": str(self.state_home),
             "PYTHONUNBUFFERED": "1",
         }

@@ -3,7 +3,7 @@
 import os
 import re
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import islice
 from typing import Annotated, Any, TypeVar, Union, get_args, get_origin
 
@@ -32,12 +32,24 @@ _EXPECTED = {
 }
 
 
-def read_model(path: str | os.PathLike[str], model: type[M]) -> M:
+def read_model(
+    path: str | os.PathLike[str],
+    model: type[M],
+    warnings: list[str] | None = None,
+    doubts: Callable[[M], Iterable[tuple[KeyPath, str]]] = lambda _: (),
+) -> M:
     """Read a YAML file into a model. Every scalar but null reaches the model as text.
 
-    Raises InputError with one `FILE:LINE: key.path: cause` line for each mistake.
+    Raises InputError with one `FILE:LINE: key.path: cause` line for each mistake. `warnings`
+    gets such a line for a guessed encoding, and for each of the `doubts` about the result.
     """
-    return validate_tree(parse_yaml(read_text(path, MAX_BYTES), str(path)), model, str(path))
+    guesses: list[str] = []
+    tree = parse_yaml(read_text(path, MAX_BYTES, guesses), str(path))
+    result = validate_tree(tree, model, str(path))
+    if warnings is not None:
+        warnings += [f"{path}: {guess}" for guess in guesses]
+        warnings += [f"{locate(tree, at, str(path))}: {doubt}" for at, doubt in doubts(result)]
+    return result
 
 
 def validate_tree(tree: Tree, model: type[M], source: str) -> M:

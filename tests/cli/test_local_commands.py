@@ -34,7 +34,7 @@ def test_help_loads_nothing_heavy():
 @pytest.mark.parametrize(
     ("words", "offered"),
     [
-        (["re"], "reserve release"),
+        (["rel"], "release reload"),
         (["reserve", "--algorithm", "limited"], "limited-path limited-granularity"),
         (["route", "diamond", "s1", "s4", "--algorithm", "hmp"], "hmpr"),
         (["emulate", "d"], "diamond dumbbell.yaml"),

@@ -32,14 +32,17 @@ def completions(line):
 
 
 @pytest.mark.network
-def test_an_operators_round(isolated):
+def test_an_operators_round(isolated, tmp_path):
     def main():
-        with emulate("diamond", config={"services": SERVICES}) as lab:
+        file = tmp_path / "mine.yaml"
+        file.write_text(json.dumps({"services": SERVICES}))
+        with emulate("diamond", config=file) as lab:
             assert qos_app("flows").stdout == "No flows.\n"
             assert re.search(r"^switches +5$", qos_app("status").stdout, re.MULTILINE)
             assert as_json("status")["role"] == "active"
             reservations(lab)
             a_refused_service(lab)
+            editing_and_reloading(lab, file)
 
     isolated(main)
 
@@ -84,3 +87,13 @@ def a_refused_service(lab):
         assert "[bold]voice\\x1b[2J" in shown
         assert "cannot be met" in shown
         assert "\x1b" not in shown
+
+
+def editing_and_reloading(lab, file):
+    file.write_text("services:\n- {match: {dst_port: 6000}, max_dealy: 20ms}\n")
+    assert f"{file}:2: services.0.max_dealy" in qos_app("reload", exit_code=2).stderr
+    file.write_text(file.read_text().replace("dealy", "delay"))
+    assert "has read its configuration again" in qos_app("reload").stdout
+    report = lab.host("s1").send_udp(lab.host("s4"), 6000, count=20).wait()
+    assert report.dscps == {44}
+    assert {link["capacity_mbps"] for link in as_json("links")} == {10}

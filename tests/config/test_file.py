@@ -108,3 +108,46 @@ def test_a_mistyped_store_does_not_become_a_new_file(load, store):
 def test_a_dpid_that_reads_both_as_hex_and_as_decimal_is_refused(load):
     with pytest.raises(InputError, match="write 0x2814823355335850 or 0xa0011223344aa"):
         load("links: {ports: [{switch: 2814823355335850, port: 1, cost: 2}]}")
+
+
+def warnings_about(tmp_path, text, encoding="utf-8"):
+    warnings = []
+    (tmp_path / "qos.yaml").write_bytes(text.encode(encoding))
+    load_config(tmp_path / "qos.yaml", warnings)
+    return [warning.removeprefix(f"{tmp_path}/") for warning in warnings]
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "is_hidden"),
+    [
+        ("", "dscp: EF", True),
+        ("protocol: udp", "protocol: udp, dst_port: 5060", True),
+        ("dst_port: 5000-5100", "protocol: tcp, dst_port: 5060-5100", True),
+        ("dst: 10.0.0.0/8", "dst: 10.1.0.0/16, src: 10.0.0.1", True),
+        ("protocol: udp, dst_port: 5060", "protocol: udp", False),
+        ("protocol: udp", "dst_port: 5060", False),
+        ("dst_port: 5000-5100", "dst_port: 5060-5101", False),
+        ("dst: 0.0.0.0/0", "dst: '::1'", False),
+        ("dscp: 0", "dscp: EF", False),
+    ],
+)
+def test_a_service_that_can_never_match(tmp_path, first, second, is_hidden):
+    text = f"services:\n- {{name: bulk, match: {{{first}}}}}\n- {{name: call, match: {{{second}}}}}"
+    expected = "qos.yaml:3: services.1: 'call' can never match, because 'bulk' comes first"
+    assert [w.startswith(expected) for w in warnings_about(tmp_path, text)] == [True] * is_hidden
+
+
+@pytest.mark.parametrize("dst", ["232.0.0.0/8", "'ff05::2'"])
+def test_a_service_for_multicast(tmp_path, dst):
+    (warning,) = warnings_about(tmp_path, f"services:\n- name: tv\n  match: {{dst: {dst}}}")
+    assert warning.startswith(
+        "qos.yaml:3: services.0.match.dst: multicast is carried as best effort"
+    )
+
+
+def test_another_code_page_is_told_with_its_line(tmp_path):
+    (warning,) = warnings_about(tmp_path, "# x\r\nservices:\r\n- name: связь\r\n", "cp1251")
+    assert warning.startswith(
+        "qos.yaml: the file is not UTF-8; assumed Latin-1, so line 3 has 'ñâÿçü'"
+    )
+    assert warnings_about(tmp_path, WHOLE) == warnings_about(tmp_path, "") == []

@@ -4,16 +4,16 @@ import subprocess
 import sys
 
 import pytest
-import yaml
 
+from qos_app.config.file import EMULATION_VARIABLE, load_config
 from qos_app.emulation import EmulationError, emulate
-from qos_app.emulation.settings import Settings
+from qos_app.emulation.settings import Settings, describe_network
 from qos_app.emulation.switch import Link, Port, Switch
 from qos_app.emulation.wires import Shape
 from qos_app.errors import InputError
 
 
-def test_the_users_configuration_is_merged_with_the_topologys(tmp_path):
+def test_the_users_configuration_is_merged_with_the_topologys(tmp_path, monkeypatch):
     file = tmp_path / "mine.yaml"
     file.write_text(
         "api: {listen: '127.0.0.1:9000'}\n"
@@ -22,14 +22,16 @@ def test_the_users_configuration_is_merged_with_the_topologys(tmp_path):
     )
     ports = Port(Switch("a", 1), 3), Port(Switch("b", 16), 2)
     link = Link(ports, [Shape(10), Shape(0.5)], [1, 2], wires=None)
-    settings = Settings(file)
-    merged = yaml.safe_load(settings.render([link]))
-    assert merged["links"]["ports"] == [
-        {"switch": 1, "port": 3, "capacity": "10Mbps", "cost": 1},
-        {"switch": "0000000000000010", "port": "2", "capacity": "0.5Mbps", "cost": "7"},
+    assert Settings(file).api_address == "127.0.0.1:9000"
+
+    (tmp_path / "network.yaml").write_text(describe_network([link], 8182))
+    monkeypatch.setenv(EMULATION_VARIABLE, str(tmp_path / "network.yaml"))
+    merged = load_config(file)
+    assert [(p.switch, p.port, p.capacity, p.cost) for p in merged.links.ports] == [
+        (1, 3, 10, 1),
+        (16, 2, 0.5, 7),
     ]
-    assert merged["services"][0]["name"] == "no"
-    assert settings.api_address == "127.0.0.1:9000"
+    assert (merged.services[0].name, merged.api.listen.port) == ("no", 8182)
 
 
 def test_a_mistake_is_told_in_the_users_own_terms(tmp_path):

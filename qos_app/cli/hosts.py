@@ -1,0 +1,34 @@
+"""`qos-app hosts`."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from qos_app.cli.connection import asks_controller
+from qos_app.cli.lists import Columns, csv_option, fields, print_list
+
+if TYPE_CHECKING:
+    from qos_app.cli.client import Client
+
+
+@click.command()
+@asks_controller
+@csv_option
+def hosts(client: "Client", **form: bool) -> None:
+    """List the known hosts, and where each is."""
+    found, names = client.get("/v1/hosts"), client.switch_names()
+    table: Columns = {
+        "addresses": lambda host: ", ".join(host["ips"]) or None,
+        **fields("mac"),
+        "switch": lambda host: names.of(host["dpid"]),
+        **fields("port"),
+    }
+    data: Columns = {
+        "ips": lambda host: " ".join(host["ips"]),
+        **fields("mac"),
+        "switch": table["switch"],
+        **fields("dpid", "port"),
+    }
+    print_list(
+        found, table, data, empty="No hosts. One is known once it has sent a packet.", **form
+    )
