@@ -1,5 +1,7 @@
 """The entry point: finds the subcommand and turns bad input into exit code 2."""
 
+import io
+import sys
 from importlib import import_module
 from typing import Any
 
@@ -41,3 +43,5 @@ class _Commands(click.Group):
 @click.version_option(package_name="qos-app")
 def main() -> None:
     """Give traffic the bandwidth and delay it asks for."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name may have letters that the locale lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")

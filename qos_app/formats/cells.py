@@ -16,6 +16,7 @@ FIRST_ROWS = 20
 
 _FIRST_CHARACTERS = 500_000
 _LONGEST_NUMBER = 64
+_TOTAL = re.compile(r"(?i)(grand |sub-?)?(totals?|sum|summe|gesamt|average|mean)\b.{0,20}")
 _NUMBER_AND_UNIT = re.compile(r"([+-]?[.,]?\d[\d.,]*(?:[ ']\d{3}[\d.,]*)*)(.*)")
 _THOUSANDS = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 
@@ -54,6 +55,11 @@ def likeliest_delimiter(text: str, draft: Draft) -> str:
     best = max(DELIMITERS, key=splits)
     # Where both split every row, the commas are those of decimals.
     return next((mark for mark in ";\t" if splits(mark) == splits(best) > 0), best)
+
+
+def is_total(cell: str) -> bool:
+    """Whether a cell labels a row or column that sums the others up."""
+    return _TOTAL.fullmatch(cell) is not None
 
 
 def is_amount(cell: str) -> bool:

@@ -5,7 +5,7 @@ from collections import Counter
 from itertools import islice
 
 from qos_app.formats import adjacency, networkx_edges
-from qos_app.formats.attributes import is_true, meaning_of, read_link_values
+from qos_app.formats.attributes import is_blank, is_true, meaning_of, read_link_values
 from qos_app.formats.cells import (
     DELIMITERS,
     FIRST_ROWS,
@@ -13,6 +13,7 @@ from qos_app.formats.cells import (
     find_decimal_mark,
     first_rows,
     is_amount,
+    is_total,
     likeliest_delimiter,
     read_rows,
     with_point,
@@ -30,7 +31,6 @@ _END_COLUMNS = [
 # These could as well be the names of two nodes, so they head columns only beside other headings.
 _SHORT_END_COLUMNS = [["u", "v"], ["a", "b"], ["a", "z"]]
 _ONE_WAY_COLUMNS = {"oneway", "directed"}
-_TOTAL = re.compile(r"(?i)(grand |sub-?)?(totals?|sum|summe|gesamt|average|mean)\b.{0,20}")
 _NO_HEADER = (
     "no header names the two ends of a link; start the file with one such as "
     "'src,dst,capacity_mbps,delay_ms', or name the columns after the ends with --values"
@@ -76,7 +76,7 @@ def fits(text: str, draft: Draft) -> bool:
 
 def _read_links(header: list[str], rows: list[Row], draft: Draft) -> None:
     src, dst = _end_columns(header) or (0, 1)
-    if rows and (with_units := _add_units(header, rows[0][1], src, dst)):
+    if rows and (with_units := _add_units(header, rows[0], (src, dst), draft)):
         header, rows = with_units, rows[1:]
     one_way = next((i for i, name in enumerate(header) if _key(name) in _ONE_WAY_COLUMNS), None)
     others = [i for i, name in enumerate(header) if name and i not in (src, dst, one_way)]
@@ -85,7 +85,7 @@ def _read_links(header: list[str], rows: list[Row], draft: Draft) -> None:
     for line, cells in rows:
         if not cells[src] or not cells[dst]:
             is_unlabelled_total = line == rows[-1][0] and not cells[src] and not cells[dst]
-            if not (is_unlabelled_total or any(map(_TOTAL.fullmatch, cells))):
+            if not (is_unlabelled_total or any(map(is_total, cells))):
                 raise draft.error(line, f"a link needs both {header[src]!r} and {header[dst]!r}")
             draft.warn(f"line {line} was taken for a total, and left out")
             continue
@@ -99,19 +99,22 @@ def _read_links(header: list[str], rows: list[Row], draft: Draft) -> None:
         )
 
 
-def _add_units(header: list[str], cells: list[str], src: int, dst: int) -> list[str] | None:
+def _add_units(
+    header: list[str], row: Row, ends: tuple[int, int], draft: Draft
+) -> list[str] | None:
     """Return the header with the units of the row below it, if that is a row of units."""
+    line, cells = row
     units = [cell.strip("()[]-") for cell in cells]
-    if (units[src] and units[dst]) or any(map(is_amount, units)):
+    if any(units[end] for end in ends) or any(map(is_amount, units)):
         return None
-    joined = [
-        f"{name} ({unit})" if unit and meaning_of(name)[0] not in (None, "cost") else name
-        for name, unit in zip(header, units, strict=True)
-    ]
-    understood = all(
-        meaning_of(new)[0] == meaning_of(name)[0] for new, name in zip(joined, header, strict=True)
-    )
-    return joined if understood and joined != header else None
+    with_units = list(header)
+    for index, (name, unit) in enumerate(zip(header, units, strict=True)):
+        meaning, own_unit = meaning_of(name)
+        if unit and not own_unit and meaning not in (None, "cost"):
+            with_units[index] = f"{name} ({unit})"
+            if meaning_of(with_units[index])[0] != meaning:
+                raise draft.error(line, f"{unit!r:.40} is not a unit of {name!r}")
+    return with_units
 
 
 def _find_header(text: str, draft: Draft) -> tuple[str, Row] | None:
@@ -135,13 +138,16 @@ def _make_header(rows: list[Row], draft: Draft) -> Row:
     width = widths.most_common(1)[0][0]
     first = next(i for i, (_, cells) in enumerate(rows) if _is_bare_link(cells))
     line_above, above = rows[first - 1] if first else (0, [])
-    if len(above) == width and any(meaning_of(name)[0] for name in above[2:]):
+    if len(above) == width:  # A title would hardly have as many cells as a link.
+        has_meaning = [meaning_of(name)[0] is not None for name in above]
+        if any(has_meaning[:2]) or not any(has_meaning):
+            raise draft.error(line_above, _NO_HEADER)
         draft.warn(f"the columns {above[0]!r} and {above[1]!r} were read as the ends of a link")
         return line_above, above
 
     for line, cells in rows[first:]:
         # A first row that is short may hold counts, as in "11 14".
-        is_short_first = line == rows[first][0] and len(cells) < width
+        is_short_first = line == rows[first][0] and len(cells) < width and "".join(cells).isdigit()
         if is_short_first or not 2 <= len(cells) <= min(width, 2 + len(draft.value_names())):
             raise draft.error(line, _NO_HEADER)
     draft.warn(
@@ -153,7 +159,7 @@ def _make_header(rows: list[Row], draft: Draft) -> Row:
 
 
 def _is_bare_link(cells: list[str]) -> bool:
-    return len(cells) > 1 and all(is_amount(cell) for cell in cells[2:] if cell)
+    return len(cells) > 1 and all(is_amount(cell) for cell in cells[2:] if not is_blank(cell))
 
 
 def _end_columns(cells: list[str]) -> tuple[int, int] | None:

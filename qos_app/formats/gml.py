@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from qos_app.formats.attributes import as_text, is_true, read_link_values, read_node
-from qos_app.formats.draft import Draft, DraftLink
+from qos_app.formats.draft import Draft, DraftLink, tidy
 from qos_app.formats.text import MAX_DEPTH, MAX_VALUES
 
 _TOKEN = re.compile(r'"[^"]*"?|#[^\n]*|[\[\]\n]|[^\s\[\]"]+')
@@ -63,7 +63,7 @@ def _pairs(tokens: Iterator[tuple[int, str]], draft: Draft, opened: list[int]) -
     for line, key in tokens:
         if key == "]" and opened:
             return pairs
-        if not _KEY.fullmatch(key):
+        if not _KEY.fullmatch(tidy(key)):
             raise draft.error(line, f"not valid GML: expected a key, found {key[:40]!r}")
         _, value = next(tokens, (line, "]"))
         if value == "]":

@@ -18,7 +18,7 @@ def read(text: str, draft: Draft) -> None:
             instance.take_record(*record)
 
     if instance.unit is None:
-        draft.warn("the file names no unit for capacities and demands; assumed Mbps")
+        draft.warn("the file names no known unit for capacities and demands; assumed Mbps")
     # Routing costs of 0 throughout mean that the instance has none.
     if not any(link.values["cost"] for link in draft.links):
         for link in draft.links:

@@ -87,6 +87,11 @@ def test_a_third_column_is_the_cost_unless_it_is_named(read, text):
     assert not any("cost" in warning for warning in named.warnings)
 
 
+@pytest.mark.parametrize("gap", ["", "NaN"])
+def test_a_first_link_with_a_gap_is_no_title(read, gap):
+    assert links(read("n.csv", f"x,y,{gap}\ny,z,2\nz,x,3\n"), "cost")[0] == ("x", "y", 1)
+
+
 def test_more_columns_need_their_names(read):
     text = "a b 10 4\nb c 20 6\n"
     with pytest.raises(InputError, match="--values"):
@@ -107,6 +112,8 @@ def test_ends_under_unknown_headings_are_the_first_two_columns(read):
         ",a,b,z\na,0,1.5,35\nb,1.5,0,25\nz,35,25,0\n",
         "Costs\n\nnode;a;b;z\na;;1,5;35\nb;1,5;;25\nz;35;25;\n",
         '"a" "b" "z"\n"a" 0 1.5 35\n"b" 1.5 0 25\n"z" 35 25 0\n',
+        "a,b,z\n0,1.5,35\n1.5,0,25\n35,25,0\n",
+        ",a,b,z,Total\nA,0,1.5,35,36.5\nB,1.5,0,25,26.5\nZ,35,25,0,60\nTotal,36.5,26.5,60,123\n",
         "\ta\tb\tz\na\t-\t1.5\t35\nb\t\t-\t25\nz\t\t\t-\n",
     ],
 )
