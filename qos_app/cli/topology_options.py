@@ -58,7 +58,7 @@ READING_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
         "--keep-names",
         {
             "is_flag": True,
-            "default": None,
+            "callback": lambda _, __, is_given: is_given or None,  # As for the others.
             "help": "Take nodes named like h1 for hosts, and keep every name in Mininet.",
         },
     ),

@@ -1,6 +1,5 @@
 """An adjacency matrix: a row and a column for each node, and 0 or a blank where no link is."""
 
-from itertools import chain
 from typing import NamedTuple
 
 from qos_app.formats.attributes import as_number, is_blank, read_link_values
@@ -87,12 +86,12 @@ def _cells(text: str, layout: Layout, draft: Draft) -> dict[tuple[str, str], tup
         by_name[name] = line, cells
     if missing := [name for name in names if name not in by_name]:
         raise draft.error(None, f"the matrix has no row for its column {missing[0]!r}")
-    mark = find_decimal_mark(chain.from_iterable(cells for _, cells in rows))
+    mark = find_decimal_mark({cell for _, cells in rows for cell in cells})
     return {
         (src, dst): (line, number)
         for src, (line, cells) in by_name.items()
         for dst, cell in zip(names, cells, strict=False)
-        if cell != "0" and not _is_empty(cell)
+        if cell not in ("0", "0.0") and not _is_empty(cell)
         if as_number(number := with_point(cell, mark, line, draft)) != 0
     }
 
