@@ -1,5 +1,6 @@
 """Topology files in, one `Topology` out. Importing this loads neither numpy nor numba."""
 
+from qos_app.formats.demands import read_demands
 from qos_app.formats.reader import (
     FORMATS,
     TopologyWarning,
@@ -19,6 +20,7 @@ __all__ = [
     "TopologyWarning",
     "bundled_topologies",
     "load_topology",
+    "read_demands",
     "read_mininet",
     "read_topology",
 ]

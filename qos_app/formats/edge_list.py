@@ -44,7 +44,7 @@ def read(text: str, draft: Draft) -> None:
     if layout := adjacency.find_layout(text, draft):
         adjacency.read(text, layout, draft)
         return
-    found = _find_header(text, draft)
+    found = find_header(text, draft)
     delimiter = found[0] if found else likeliest_delimiter(text, draft)
     rows = list(islice(read_rows(text, delimiter, draft), MAX_LINKS + FIRST_ROWS + 1))
     header_line, header = found[1] if found else _make_header(rows, draft)
@@ -67,7 +67,7 @@ def read(text: str, draft: Draft) -> None:
 
 def fits(text: str, draft: Draft) -> bool:
     """Whether a file that does not name its format is such a table."""
-    if networkx_edges.fits(text) or _find_header(text, draft) or adjacency.find_layout(text, draft):
+    if networkx_edges.fits(text) or find_header(text, draft) or adjacency.find_layout(text, draft):
         return True
     rows = [cells for _, cells in first_rows(text, likeliest_delimiter(text, draft), draft)]
     links = [cells for cells in rows if len(cells) == len(rows[-1]) > 1 and _is_bare_link(cells)]
@@ -75,7 +75,7 @@ def fits(text: str, draft: Draft) -> bool:
 
 
 def _read_links(header: list[str], rows: list[Row], draft: Draft) -> None:
-    src, dst = _end_columns(header) or (0, 1)
+    src, dst = end_columns(header) or (0, 1)
     if rows and (with_units := _add_units(header, rows[0], (src, dst), draft)):
         header, rows = with_units, rows[1:]
     one_way = next((i for i, name in enumerate(header) if _key(name) in _ONE_WAY_COLUMNS), None)
@@ -117,13 +117,13 @@ def _add_units(
     return with_units
 
 
-def _find_header(text: str, draft: Draft) -> tuple[str, Row] | None:
+def find_header(text: str, draft: Draft) -> tuple[str, Row] | None:
     """Return the delimiter and the header, which may come below a title."""
     # Scripts often write the header as a comment.
     start = re.sub(r"(?m)^# *", "", text[:20_000])
     for delimiter in DELIMITERS:
         for line, cells in first_rows(start, delimiter, draft):
-            ends = _end_columns(cells)
+            ends = end_columns(cells)
             # Split at spaces, a title such as "Links from A to B" would pass for a header.
             if ends and (delimiter != " " or ends == (0, 1)):
                 return delimiter, (line, cells)
@@ -162,7 +162,7 @@ def _is_bare_link(cells: list[str]) -> bool:
     return len(cells) > 1 and all(is_amount(cell) for cell in cells[2:] if not is_blank(cell))
 
 
-def _end_columns(cells: list[str]) -> tuple[int, int] | None:
+def end_columns(cells: list[str]) -> tuple[int, int] | None:
     keys = [_key(cell) for cell in cells]
     worded = len(keys) > 2 and all(key[:1].isalpha() for key in keys)
     for src, dst in _END_COLUMNS + (_SHORT_END_COLUMNS if worded else []):

@@ -6,7 +6,7 @@ from qos_app.formats.draft import Draft, DraftLink, DraftNode
 from qos_app.formats.records import amount, records, signed_number
 from qos_app.formats.xml_elements import Element, read_elements
 
-_MBPS_BY_UNIT = {"KBITPERSEC": 0.001, "MBITPERSEC": 1.0, "GBITPERSEC": 1000.0}
+MBPS_BY_UNIT = {"KBITPERSEC": 0.001, "MBITPERSEC": 1.0, "GBITPERSEC": 1000.0}
 
 
 def read(text: str, draft: Draft) -> None:
@@ -14,7 +14,7 @@ def read(text: str, draft: Draft) -> None:
     if text.lstrip().startswith("<"):
         read_elements(text, "network", draft, instance.take_element)
     else:
-        for record in _records_by_section(text, draft):
+        for record in records_by_section(text, draft):
             instance.take_record(*record)
 
     if instance.unit is None:
@@ -41,7 +41,7 @@ class _Instance:
         error = self._draft.error
         match section, words:
             case "META", ["unit", "=", name]:
-                self.unit = _MBPS_BY_UNIT.get(name.upper())
+                self.unit = MBPS_BY_UNIT.get(name.upper())
             case "NODES", [name] | [name, "(", ")"]:
                 self._add_node(line, name, [])
             case "NODES", [name, "(", *position, ")"] if len(position) == 2:
@@ -67,7 +67,7 @@ class _Instance:
 
         match around[-1].tag if around else None, element.tag:
             case "meta", "unit":
-                self.unit = _MBPS_BY_UNIT.get(element.text.upper())
+                self.unit = MBPS_BY_UNIT.get(element.text.upper())
             case _, "nodes":
                 self.in_pixels = element.xml.get("coordinatesType") == "pixel"
             case "nodes", "node":
@@ -129,7 +129,7 @@ def _capacity(built: str, modules: list[str], line: int, draft: Draft) -> float 
     return max(on_offer)
 
 
-def _records_by_section(text: str, draft: Draft) -> Iterator[tuple[str, int, list[str]]]:
+def records_by_section(text: str, draft: Draft) -> Iterator[tuple[str, int, list[str]]]:
     section, opened, depth = None, 0, 0
     for line, words in records(text.replace("(", " ( ").replace(")", " ) ")):
         words = words[: next((i for i, word in enumerate(words) if word[0] == "#"), None)]
