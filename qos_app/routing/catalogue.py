@@ -77,8 +77,8 @@ _ITERATIONS = Parameter("iterations", None, "the most iterations of IMACP")
 _POWER = Parameter("power", 25, "the exponent lambda of the look-ahead", 1, math.inf, False)
 _EPSILON = Parameter("epsilon", 0.1, "the allowed excess of cost", 1e-6, 1000, False)
 _STALENESS = (
-    Parameter("max_unsured", 3, "U: the highest cost of a path's unsured links", 0),
-    Parameter("epsilon", 0.05, "how far a worst case may pass a limit", 0, math.inf, False),
+    Parameter("max_unsured", None, "U: the highest cost of a path's unsured links", 0),
+    Parameter("epsilon", None, "how far a worst case may pass a limit", 0, math.inf, False),
     Parameter("unsured_cost", 1, "the cost of a link that may lack the bandwidth", 0),
     Parameter("risky_cost", None, "allow links advertised as too narrow, at this extra cost", 0),
 )

@@ -10,7 +10,7 @@ from qos_app.routing.errors import RoutingError
 
 @dataclass(frozen=True)
 class Parameter:
-    """A number from `least` to `most`. A default of None turns the feature off."""
+    """A number from `least` to `most`. A default of None leaves the choice to the algorithm."""
 
     name: str
     default: float | None

@@ -5,6 +5,7 @@ import random
 
 import pytest
 
+from qos_app.linkstate import Demand, MetricScale, PolicySettings, make_policy
 from qos_app.routing import Link, Network, find_path
 from tests.routing.oracle import all_paths, assert_sound, awkward_network, meets, total
 
@@ -58,7 +59,7 @@ def test_against_brute_force():
         model = rng.choice(paths)
         limits = {name: total(model, name) * rng.choice([1, 1.2, 2]) for name in metrics}
         demands = {"limits": limits, "min_bandwidth_mbps": rng.choice([1, 5])}
-        route = find_path(network, 0, 1, epsilon=math.inf, max_unsured=9, **demands)
+        route = find_path(network, 0, 1, epsilon=math.inf, **demands)
 
         feasible = [path for path in paths if meets(path, **demands)]
         if not feasible:
@@ -102,9 +103,30 @@ def test_epsilon_trades_unsured_links_for_a_safer_delay():
     assert taken(find_path(network, "s", "t", epsilon=0.5, **demands)) == "loose"
 
 
+@pytest.mark.parametrize(
+    ("settings", "epsilon", "expected"),
+    [
+        (PolicySettings("equal-class", classes=10, hysteresis=False), 1 / 19, "tight"),
+        (PolicySettings("equal-class", classes=3, hysteresis=False), 1 / 5, "loose"),
+        (PolicySettings("threshold", threshold=0.02), 0.02, "tight"),
+    ],
+)
+def test_epsilon_follows_the_update_policy_by_equation_7_55(settings, epsilon, expected):
+    policies = [make_policy(settings, MetricScale(False, 1, 1, 0), Demand()) for _ in range(20)]
+    for number, policy in enumerate(policies):
+        policy.observe(number / 21, now=0)
+    others = [{"bandwidth_mbps": (0, 0, 0), "delay_ms": each.advertised} for each in policies]
+    loose = chain("loose", {"bandwidth_mbps": (5, 5, 5), "delay_ms": (0, 7, 11)})
+    tight = chain("tight", {"bandwidth_mbps": (1, 5, 9), "delay_ms": (0, 6, 10)})
+    network = Network(loose + tight + chain("other", *others))
+    route = find_path(network, "s", "t", limits={"delay_ms": 10}, min_bandwidth_mbps=5)
+    assert (route.details["epsilon"], taken(route)) == (pytest.approx(epsilon), expected)
+
+
 def test_too_many_unsured_links_is_not_a_proof():
     network = Network(chain("long", *[{"bandwidth_mbps": (1, 6, 9)}] * 4))
-    route = find_path(network, "s", "t", min_bandwidth_mbps=5)
+    assert find_path(network, "s", "t", min_bandwidth_mbps=5).details["unsured_links"] == 4
+    route = find_path(network, "s", "t", min_bandwidth_mbps=5, max_unsured=3)
     assert route.status == "not_found"
     assert "max_unsured=3" in route.reason
     assert find_path(network, "s", "t", min_bandwidth_mbps=5, max_unsured=4).status == "found"
@@ -116,7 +138,7 @@ def test_the_weighted_cost_of_definition_20(risky_cost, expected):
     risky = chain("risky", {"bandwidth_mbps": (1, 4, 9)})
     never = chain("never", {"bandwidth_mbps": (1, 4, 4.5)})
     network = Network(never + long + risky)
-    route = find_path(network, "s", "t", min_bandwidth_mbps=5, max_unsured=9, risky_cost=risky_cost)
+    route = find_path(network, "s", "t", min_bandwidth_mbps=5, risky_cost=risky_cost)
     assert taken(route) == expected
     assert ("bandwidth is too low" in route.reason) == (expected == "risky")
 

@@ -2,7 +2,9 @@
 
 HMPR first tightens every metric to the bad end of its bounds. A path found there is *ensured*: it
 holds whatever the true values are (theorem 16). Failing that, DAEB looks on the advertised values
-for the path with the fewest *unsured* links, whose bandwidth may be too low.
+for the path with the fewest *unsured* links, whose bandwidth may be too low. The paper gives
+up beyond three of them. Here there is no such cap unless one is asked for, because on long paths
+it refuses far more requests that fit than it saves failed set-ups.
 
 Errata, in fig. 7.6: the other nodes start at infinity, not 0; line 9 belongs before the loop over
 links; and links of cost 0, the usual case, need Dijkstra's order at every level. Eq. 7.48 divides
@@ -13,7 +15,7 @@ import numpy as np
 
 from qos_app.routing.algorithms.imacp import imacp
 from qos_app.routing.algorithms.sda import sda
-from qos_app.routing.arrays import HIGH, LOW, Floats
+from qos_app.routing.arrays import HIGH, LARGEST_WEIGHT, LOW, Floats, FloatTable
 from qos_app.routing.kernels.labels import OUT_OF_MEMORY, STEPS, trace
 from qos_app.routing.kernels.levels import least_weight_by_level
 from qos_app.routing.kernels.paths import sums
@@ -25,8 +27,8 @@ _MOST_CANDIDATES = 1024  # one a level
 
 def hmpr(
     problem: Problem,
-    max_unsured: int,
-    epsilon: float,
+    max_unsured: int | None,
+    epsilon: float | None,
     unsured_cost: int,
     risky_cost: int | None,
     iterations: int | None,
@@ -60,38 +62,60 @@ def hmpr(
 
 
 def daeb(
-    problem: Problem, max_unsured: int, epsilon: float, unsured_cost: int, risky_cost: int | None
+    problem: Problem,
+    max_unsured: int | None,
+    epsilon: float | None,
+    unsured_cost: int,
+    risky_cost: int | None,
 ) -> Answer:
     arrays, ensured = problem.arrays, problem.wide_enough(LOW)
     weights, limits = problem.weights, problem.limits
     if not problem.metrics:
         weights, limits = arrays.weights((HOPS,)), np.array([float(len(arrays.node_number))])
+    dearest_path = len(arrays.node_number) * (unsured_cost + (risky_cost or 0))
+    top = dearest_path if max_unsured is None else max_unsured
     labels, arrivals = least_weight_by_level(
         arrays.forward,
         problem.source,
         problem.destination,
         _link_costs(problem, unsured_cost, risky_cost),
-        max_unsured,
+        top,
         weights,
         limits,
-        min(max_unsured + 1, _MOST_CANDIDATES),
+        min(top + 1, _MOST_CANDIDATES) if problem.metrics else 1,
         problem.work,
     )
     if not len(arrivals):
-        capped = (problem.usable & ~ensured).any()
+        capped = max_unsured is not None and (problem.usable & ~ensured).any()
         return Answer(note=f" within max_unsured={max_unsured}" if capped else "")
 
     # Eq. 7.38: the cheapest path whose worst case is near the limits, or else the cheapest.
     highs = arrays.weights(problem.metrics, HIGH)
+    if epsilon is None:
+        epsilon = _finest_class(weights, highs) if problem.metrics else 0.0
     paths = [trace(labels, label) for label in arrivals.tolist()]
     worst = [(sums(highs, path) / problem.limits).max(initial=0) for path in paths]
     chosen = next((index for index, share in enumerate(worst) if share <= 1 + epsilon), 0)
     path = paths[chosen]
     unsured = len(path) - int(ensured[path].sum())
-    details = {"ensured": bool(not unsured and worst[chosen] <= 1), "unsured_links": unsured}
+    is_ensured = bool(not unsured and worst[chosen] <= 1)
+    details = {"ensured": is_ensured, "unsured_links": unsured, "epsilon": epsilon}
     risky = not problem.usable[path].all()
     note = "risky_cost allowed a link whose advertised bandwidth is too low" if risky else ""
     return Answer(path, details=details, note=note)
+
+
+def _finest_class(values: FloatTable, highs: FloatTable) -> float:
+    """Eq. 7.55: the least share by which a link's high bound passes its advertised value.
+
+    The bounds are the update policy's classes, so this follows any policy. With n equal classes it
+    is 1 / (2n - 1) once a link is in the last. A value that is 0 or exact belongs to no class.
+    """
+    classed = (values > 0) & (highs > values)
+    if not classed.any():
+        return 0.0
+    with np.errstate(over="ignore"):
+        return min(float((highs[classed] / values[classed]).min()) - 1, LARGEST_WEIGHT)
 
 
 def _link_costs(problem: Problem, unsured_cost: int, risky_cost: int | None) -> Floats:
