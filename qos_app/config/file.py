@@ -64,6 +64,7 @@ class Updates(Section):
     hysteresis: bool | None = None
     factor: float | None = None
     first_class: fields.Ratio | None = None
+    reach: float | None = None
     threshold: fields.Ratio | None = None
     period: Annotated[float, seconds_between(0, _DAY)] | None = None
     clamp_down: Annotated[float, seconds_between(0, _DAY)] | None = None

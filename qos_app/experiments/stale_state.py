@@ -22,7 +22,6 @@ from qos_app.experiments.harness import (
     Trial,
 )
 from qos_app.experiments.harness.networks import Family, families, get_ready
-from qos_app.linkstate import Advertisement, Demand, MetricScale, PolicySettings, make_policy
 from qos_app.routing import Link, Network, find_path
 
 BANDWIDTH, DELAY = "bandwidth_mbps", "delay_ms"
@@ -30,7 +29,7 @@ _SPANS = {BANDWIDTH: 100.0, DELAY: 1.0}
 _MOST_FREE = 40.0
 _REQUESTS_PER_WEIGHING = 5
 _LIMITS = [tenths / 10 for tenths in range(5, 56, 2)]
-_TEN_CLASSES = PolicySettings("equal-class", classes=10, hysteresis=False)
+_CLASSES = 10
 
 FALSE_ROUTING = Measure("false_routing_percent", "false routing (%)", "share", 100)
 SETUP_FAILURES = Measure("setup_failures_percent", "set-up failures (%)", "share", 100, plot=None)
@@ -85,21 +84,16 @@ def trial(
 
 
 def in_classes(truth: Network) -> Network:
-    """The network as advertised. Each link's key is its place among the true links."""
-    demand, links = Demand(), []
+    """The network as advertised (eq. 7.54). Each link's key is its place among the true links."""
+    links = []
     for number, link in enumerate(truth.links):
-        told = {m: _advertise(link.metrics[m], span, demand) for m, span in _SPANS.items()}
-        values = {metric: each.value for metric, each in told.items()}
-        bounds = {metric: (each.low, each.high) for metric, each in told.items()}
+        values, bounds = {}, {}
+        for metric, span in _SPANS.items():
+            width = span / _CLASSES
+            low = link.metrics[metric] // width * width
+            values[metric], bounds[metric] = low + width / 2, (low, low + width)
         links.append(Link(link.src, link.dst, values, number, bounds))
     return Network(links, truth.nodes)
-
-
-def _advertise(value: float, span: float, demand: Demand) -> Advertisement:
-    # The paper's delay classes start at 0, as bandwidth's do; ours would start at a link's floor.
-    policy = make_policy(_TEN_CLASSES, MetricScale(False, span, span, 0.0), demand)
-    policy.observe(value, 0.0)
-    return policy.advertised
 
 
 def findings(results: Results) -> Iterator[str]:
@@ -118,6 +112,6 @@ EXPERIMENT = Experiment(
     measures=(FALSE_ROUTING, SETUP_FAILURES, MISSED, AVOIDABLE),
     findings=findings,
     x_label="delay limit",
-    algorithms="sda,hmpr",
+    algorithms="sda,hmpr:max_unsured=3,hmpr",
     pools=True,
 )

@@ -21,8 +21,8 @@ LONGEST_WINDOW_S = 160.0
 WINDOW_SAMPLES = 4
 # After this long away from its floor, a link has a new one.
 FLOOR_MEMORY_S = 600.0
-# A step of more than this many resolutions is never taken for noise.
-LOUDEST_NOISE = 8
+# A step of more than this many resolutions, or this share of the span, is never taken for noise.
+LOUDEST_NOISE, LOUDEST_NOISE_OF_SPAN = 8, 0.2
 QUEUE_NOISE = 0.25
 NO_CLASSES = Ladder((), ())
 
@@ -76,18 +76,19 @@ class ClassPolicy(UpdatePolicy):
         resolution, band = self._scale.resolution, self._scale.idle_band
         excess, step, self._step = sample - self._floor, self._step, 0.0
         was_idle = self._published.value <= self._floor + band
+        loudest = min(LOUDEST_NOISE * resolution, LOUDEST_NOISE_OF_SPAN * self._scale.span)
         if excess < -band:
             self._floor = sample
         if excess < band:
             if step and self._now - self._stepped_at <= WINDOW_S:
                 self._noise = max(self._noise, step + resolution)
-        elif was_idle and excess <= LOUDEST_NOISE * resolution:
+        elif was_idle and excess <= loudest:
             self._step, self._stepped_at = excess, self._now
 
     def _classify(self, sample: float) -> Advertisement:
         scale, (edges, levels) = self._scale, self._ladder
         excess = sample - self._floor
-        index = self._ladder.find(excess)
+        index = 0 if excess < self._noise else self._ladder.find(excess)
         low, value, high = edges[index], levels[index], edges[index + 1]
         # Hysteresis widens a class on its worse side. On its better side it reaches at least
         # one resolution past the sample, so noise on a boundary cannot flap.
@@ -111,10 +112,11 @@ class ClassPolicy(UpdatePolicy):
         return Advertisement(low, self._absolute(value), high)
 
     def _quiet_range(self, chosen: Advertisement) -> tuple[float, float]:
+        low, high = super()._quiet_range(chosen)
         if self._scale.additive or chosen.high == self._scale.maximum != self._ladder.edges[-2]:
-            return chosen.low, chosen.high
+            return low, high
         # Free bandwidth on a boundary is enough for a request of that size: the class above.
-        return chosen.low, max(math.nextafter(chosen.high, 0), self._sample)
+        return low, max(min(high, math.nextafter(chosen.high, 0)), self._sample)
 
     def _start(self, sample: float, now: float) -> None:
         super()._start(sample, now)
@@ -124,9 +126,17 @@ class ClassPolicy(UpdatePolicy):
         if now >= self._window_end and self.samples - self._window_from >= WINDOW_SAMPLES:
             if self._greatest - self._least <= self._scale.idle_band and now >= self._held_until:
                 self._hold_still(float(self._least + self._greatest) / 2, now)
+                self._adjust_window()
             self._least = self._greatest = self._sample
             self._window_from, self._window_end = self.samples, now + self._window_s
         return self._window_end
+
+    def _adjust_window(self) -> None:
+        """Wait longer after each settling, or a drift or a restless link would report each lull."""
+        if self._settled is None:
+            self._window_s = max(self._window_s / 2, self._shortest_window_s())
+        elif 2 * self._window_s <= LONGEST_WINDOW_S:
+            self._window_s *= 2
 
     def _shortest_window_s(self) -> float:
         # Settling and leaving again are two updates, and may take half of a budget.
@@ -148,12 +158,10 @@ class ClassPolicy(UpdatePolicy):
         low, value, high = self._published
         wrong = abs(value - level) > margin / 2 or level == 0 < value or high - low > 3 * margin
         if level <= self._rest + margin:
-            self._rested_at, self._window_s = now, self._shortest_window_s()
+            self._rested_at = now
             self._floor = level if wrong else value
         else:
             self._floor = self._rest
-            if wrong and 2 * self._window_s <= LONGEST_WINDOW_S:
-                self._window_s *= 2  # or a slow drift would be reported step by step
         if wrong:
             self._settle(self._around(level, margin))
 

@@ -7,9 +7,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from qos_app.linkstate.curve import Curve, build_curve
+from qos_app.linkstate.partition import Floats
 from qos_app.linkstate.settings import MetricScale, check_number
 
-REMEMBERED_REQUESTS = 1024
+REMEMBERED_REQUESTS = 256
 HALF_LIFE_S = 3600.0
 # Weights, in requests.
 CONFIGURED_WEIGHT = 30.0
@@ -18,6 +19,8 @@ FORGOTTEN_WEIGHT = 0.001
 # New requests show after the first time; the ageing of old ones after the second.
 REFRESH_S = 10.0
 AGEING_S = 300.0
+# The distribution has shifted when the share of requests up to some size has moved by this much.
+SHIFT = 0.15
 GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -26,6 +29,9 @@ class Demand:
 
     One object serves every link of a network. It mixes `amounts` (those of the configured
     services), a uniform prior and the latest requests, which fade with age.
+
+    Attributes:
+        shifts: How often the distribution has changed enough for classes to be out of date.
     """
 
     def __init__(self, amounts: Iterable[float] = ()) -> None:
@@ -35,7 +41,9 @@ class Demand:
         self._amounts: deque[float] = deque(maxlen=REMEMBERED_REQUESTS)
         self._times: deque[float] = deque(maxlen=REMEMBERED_REQUESTS)
         self._phase = 0.0
+        self.shifts = 0
         self._summarise(-math.inf)
+        self._at_last_shift = self._sizes, self._shares
 
     def observe(self, amount: float, now: float) -> None:
         """Note one request, whether or not it was admitted."""
@@ -44,10 +52,17 @@ class Demand:
         self._times.append(now)
         self._stale_at = self._summarised_at + REFRESH_S
 
-    def curve(self, scale: MetricScale, now: float = -math.inf) -> Curve:
-        """The distribution as links of this scale see it; one object until it changes."""
+    def refresh(self, now: float) -> None:
+        """Take in the latest requests, if it is time to."""
         if now > self._stale_at:
             self._summarise(now)
+            if _distance(self._at_last_shift, (self._sizes, self._shares)) > SHIFT:
+                self._at_last_shift = self._sizes, self._shares
+                self.shifts += 1
+
+    def curve(self, scale: MetricScale, now: float = -math.inf) -> Curve:
+        """The distribution as links of this scale see it; one object until it changes."""
+        self.refresh(now)
         curve = self._curves.get(scale)
         if curve is None:
             curve = self._curves[scale] = build_curve(scale, self._sizes, self._shares)
@@ -70,3 +85,10 @@ class Demand:
         self._curves: dict[MetricScale, Curve] = {}
         self._summarised_at = now
         self._stale_at = now + AGEING_S if self._amounts else math.inf
+
+
+def _distance(one: tuple[Floats, Floats], other: tuple[Floats, Floats]) -> float:
+    """The widest gap between two distribution functions, each given as sizes and their shares."""
+    _, positions = np.unique(np.concatenate((one[0], other[0])), return_inverse=True)
+    gaps = np.bincount(positions, np.concatenate((one[1], -other[1])))
+    return float(abs(gaps.cumsum()).max(initial=0))

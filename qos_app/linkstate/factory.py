@@ -20,7 +20,7 @@ def make_policy(settings: PolicySettings, scale: MetricScale, demand: Demand) ->
 
     >>> scale = MetricScale(additive=False, maximum=100, span=100, resolution=0.1)
     >>> policy = make_policy(PolicySettings(), scale, Demand([0.5, 5]))
-    >>> [policy.observe(free, now) for now, free in enumerate([100, 60, 7, 4])]
+    >>> [policy.observe(free, now) for now, free in enumerate([60, 30, 7, 4])]
     [True, False, False, True]
     >>> policy.boundaries
     (0.5, 5.0)

@@ -3,6 +3,8 @@
 Rules for every policy:
 - `low <= value <= high`, and the interval holds the latest sample (Cheng 2005, sec. 7.2.4).
 - `observe` returns True exactly when it counts an update.
+- An idle link's bandwidth is advertised as its capacity, so that it turns away nothing that fits.
+  A link that falls idle says so at once, unless a timer forbids it.
 - While a timer forbids an update, `advertised` stretches to hold the sample. That is no update:
   the value stays, and routing need not be told.
 """
@@ -128,7 +130,15 @@ class UpdatePolicy(ABC):
         """What to advertise for a sample outside the quiet range."""
 
     def _quiet_range(self, chosen: Advertisement) -> tuple[float, float]:
+        """The samples for which this advertisement can stand."""
+        if chosen.value < self._scale.maximum and chosen.high >= self._scale.idle_from:
+            return chosen.low, math.nextafter(self._scale.idle_from, 0)
         return chosen.low, chosen.high
+
+    def _unless_idle(self, chosen: Advertisement, sample: float) -> Advertisement:
+        if sample < self._scale.idle_from:
+            return chosen
+        return Advertisement(chosen.low, float(self._scale.maximum), float(self._scale.maximum))
 
     def _start(self, sample: float, now: float) -> None:
         self._started_at = now
@@ -183,7 +193,7 @@ class UpdatePolicy(ABC):
             self._wake_at = min(self._tick(now), self._review_at)
         updated = False
         if now >= self._held_until and not self._quiet_low <= sample <= self._quiet_high:
-            chosen = self._choose(sample)
+            chosen = self._unless_idle(self._choose(sample), sample)
             self._quiet_low, self._quiet_high = self._quiet_range(chosen)
             updated = chosen != self._published or not self.samples
             if updated:

@@ -2,6 +2,9 @@
 
 A new design makes no update by itself. The advertisement stands until the sample leaves its
 new class, unless it misjudges clearly more requests than the new one would.
+
+Links review their classes ever more rarely, but soon after the demand has shifted. With a `reach`
+above 1, advertisements overlap, so a link that hovers at a boundary has nothing to report.
 """
 
 from bisect import bisect_right
@@ -9,7 +12,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qos_app.linkstate.class_policy import ClassPolicy
+from qos_app.linkstate.class_policy import WINDOW_S, ClassPolicy
 from qos_app.linkstate.curve import Curve
 from qos_app.linkstate.demand import Demand
 from qos_app.linkstate.history import History
@@ -22,18 +25,23 @@ from qos_app.linkstate.settings import MAX_LEARNT_CLASSES, MetricScale, PolicySe
 UNSEEN_WEIGHT = 0.1
 # The share of requests that a new design must judge better to be worth an update of its own.
 WORTH_AN_UPDATE = 0.05
+# After a shift of the demand, the links' reviews are spread over this time.
+CATCH_UP_S = 30.0
+# A queue goes unreported while it breaks under this share of the limits, for each unit of reach.
+MINOR_QUEUE, LARGEST_MINOR_QUEUE = 0.2, 0.5
 
 
 class RateDistortionPolicy(ClassPolicy):
     """Classes of least distortion for the link's history and the network's demand."""
 
-    __slots__ = ("_history", "_predicted", "_rationed")
+    __slots__ = ("_history", "_predicted", "_rationed", "_shifts")
 
     def __init__(self, settings: PolicySettings, scale: MetricScale, demand: Demand) -> None:
         super().__init__(settings, scale, demand)
         self._history: History | None = None
         self._predicted: float | None = None
         self._rationed = False  # the budget, not the demand, limits the number of classes
+        self._shifts = 0  # of the demand, as far as this link has noticed
 
     @property
     def predicted_update_rate(self) -> float | None:
@@ -43,6 +51,46 @@ class RateDistortionPolicy(ClassPolicy):
         super()._start(sample, now)
         self._history = History(self._curve.edges, self._cell, now)
         self._ladder = self._ladder_at_rest()
+        self._shifts = self._demand.shifts
+        self._settle_if_idle()
+
+    def _tick(self, now: float) -> float:
+        self._demand.refresh(now)
+        if self._shifts != self._demand.shifts:
+            self._shifts = self._demand.shifts
+            self._review_at = min(self._review_at, now + CATCH_UP_S * self._demand.next_phase())
+        return min(super()._tick(now), now + WINDOW_S)
+
+    def _follow_floor(self, sample: float) -> None:
+        super()._follow_floor(sample)
+        share = min(MINOR_QUEUE * (self._settings.reach - 1), LARGEST_MINOR_QUEUE)
+        if share and sample - self._floor > self._scale.idle_band:
+            minor = float(np.interp(share, self._curve.shares, self._curve.points))
+            self._noise, self._stepped_at = max(self._noise, minor), self._now
+
+    def _classify(self, sample: float) -> Advertisement:
+        low, value, high = classed = super()._classify(sample)
+        reach, excess = self._settings.reach, sample - self._floor
+        if reach == 1:
+            return classed
+        least, most = excess / reach, excess * reach
+        if not self._scale.additive:
+            # Between two boundaries, more or less bandwidth makes no difference to a request.
+            edges, find = self._ladder.edges, self._ladder.find
+            least, most = edges[find(least)], most if most >= edges[-2] else edges[find(most) + 1]
+        elif excess < max(self._noise, self._scale.idle_band):
+            return classed
+        return Advertisement(
+            min(low, self._absolute(least)), value, max(high, self._absolute(most))
+        )
+
+    def _quiet_range(self, chosen: Advertisement) -> tuple[float, float]:
+        low, high = super()._quiet_range(chosen)
+        reach = self._settings.reach
+        # The top class has no boundary above it, but its lowered bound must be raised again.
+        if reach > 1 and not self._scale.additive and low < self._ladder.edges[-2] <= self._sample:
+            high = min(high, self._sample * reach)
+        return low, high
 
     def _enter(self, cell: int) -> None:
         self._cell = cell
@@ -75,12 +123,16 @@ class RateDistortionPolicy(ClassPolicy):
 
     def _hold_still(self, level: float, now: float) -> None:
         super()._hold_still(level, now)
-        if self._scale.additive or self._cell < len(self._curve.cuts):
+        self._settle_if_idle()
+
+    def _settle_if_idle(self) -> None:
+        """An idle link vouches for all of its capacity, and not only for the sizes seen so far."""
+        if self._scale.additive:
             return
-        # Classes learnt in a busy hour must not hide a link that has fallen idle.
-        value, capacity = self._published.value, float(self._scale.maximum)
-        if value < min(self._sample, self._curve.cuts[-1]):
-            self._settle(Advertisement(value, capacity, capacity))
+        capacity, last_cut = float(self._scale.maximum), self._curve.cuts[-1]
+        if self._least >= last_cut > self._published.low:
+            low = capacity if self._least == capacity else last_cut
+            self._settle(Advertisement(low, capacity, capacity))
 
     def _ladder_at_rest(self) -> Ladder:
         """The design for a link that stays in its cell, which all such links share."""

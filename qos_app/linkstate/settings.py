@@ -54,6 +54,8 @@ class PolicySettings:
         setup_failure_cost: The cost of choosing the link for a request that it cannot carry.
         first_class: The first equal or exponential class's share of the span (the paper's
             B / C), in place of `classes`.
+        reach: A rate-distortion advertisement outlasts its class until the sample is this many
+            times greater or smaller. More reach gives fewer updates and more distortion.
     """
 
     policy: str = "rate-distortion"
@@ -67,6 +69,7 @@ class PolicySettings:
     routing_failure_cost: float = 1.0
     setup_failure_cost: float = 1.0
     first_class: float | None = None
+    reach: float = 1.0
 
     def __post_init__(self) -> None:
         if self.policy not in POLICIES:
@@ -76,6 +79,7 @@ class PolicySettings:
         if not isinstance(self.hysteresis, bool):
             raise InputError(f"hysteresis must be true or false, not {self.hysteresis!r}")
         check_number("factor", self.factor, above=1)
+        check_number("reach", self.reach, least=1)
         check_number("threshold", self.threshold, below=1)
         check_number("period_s", self.period_s)
         check_number("clamp_down_s", self.clamp_down_s)
@@ -88,6 +92,8 @@ class PolicySettings:
                     f"updates_per_minute needs the rate-distortion policy, not {self.policy}; "
                     "the clamp-down timer limits the rate of any policy"
                 )
+        if self.reach != 1 and not learns:
+            raise InputError(f"reach needs the rate-distortion policy, not {self.policy}")
         if self.first_class is not None:
             check_number("first_class", self.first_class, least=1 / MAX_CLASSES, below=1)
             if self.policy not in ("equal-class", "exponential-class"):
@@ -127,6 +133,14 @@ class MetricScale:
     def idle_band(self) -> float:
         """How far noise can take one sample of an idle link from another."""
         return 2.0 * self.resolution
+
+    @property
+    def idle_from(self) -> float:
+        """The least free bandwidth at which a link counts as idle. Infinite for other metrics."""
+        if self.additive:
+            return math.inf
+        # The least margin allows for bookings that cancel only to within rounding.
+        return self.maximum - min(max(self.resolution, self.maximum / 1e6), self.maximum / 100)
 
     @property
     def class_range(self) -> tuple[float, float]:

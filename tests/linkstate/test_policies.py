@@ -42,6 +42,7 @@ def random_setup(rng, name):
         period_s=rng.choice([0, 7]),
         clamp_down_s=rng.choice([0, 0, 25]),
         updates_per_minute=rng.choice([None, 0.5, 30]) if name == "rate-distortion" else None,
+        reach=rng.choice([1, 1.5, 100]) if name == "rate-distortion" else 1,
         setup_failure_cost=rng.choice([1, 0.01, 100]),
     )
     return settings, scale
@@ -82,6 +83,15 @@ def test_clamp_down_delays_an_update_and_widens_the_interval_meanwhile(name):
     assert policy.advertised.low == 1 < 50 < policy.advertised.value
     assert feed(policy, [1]) == [True]
     assert policy.advertised.value < 20
+
+
+@pytest.mark.parametrize("busy", [0, 60, 85, 97])
+@pytest.mark.parametrize("name", POLICIES[:4])
+def test_a_link_that_falls_idle_offers_its_capacity_at_once(name, busy):
+    policy = policy_for(name)
+    feed(policy, [busy] * 400 + [100])
+    assert policy.advertised.value == 100
+    assert not any(feed(policy, [99, 100, 99, 100]))
 
 
 def test_equal_classes_advertise_their_middle():
@@ -186,6 +196,13 @@ def test_a_link_noisier_than_the_resolution_falls_quiet_but_not_deaf():
     assert policy.advertised.high <= 13.5
 
 
+@pytest.mark.parametrize(("span", "is_noise"), [(50, True), (6, False)])
+def test_a_brief_queue_is_noise_only_if_it_is_small_beside_the_limits(span, is_noise):
+    policy = policy_for("equal-class", MetricScale(True, 10_000, span, 0.5))
+    feed(policy, [2, 5, 2])
+    assert feed(policy, [5]) == [not is_noise]
+
+
 def test_delay_beyond_the_span_is_followed_by_octaves():
     policy = policy_for("rate-distortion", DELAY)
     assert feed(policy, [2, 402, 700, 300, 100]) == [True, True, False, False, True]
@@ -217,6 +234,8 @@ def test_samples_out_of_range_are_clipped_and_nan_changes_nothing():
         {"classes": True},
         {"hysteresis": "no"},
         {"factor": 1},
+        {"reach": 0.5},
+        {"reach": 2, "policy": "threshold"},
         {"threshold": 1},
         {"period_s": "5s"},
         {"clamp_down_s": -1},

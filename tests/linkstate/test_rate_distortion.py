@@ -56,6 +56,45 @@ def test_an_idle_link_advertises_its_capacity(sizes):
     assert policy.advertised.value == 100
 
 
+def test_an_idle_link_vouches_for_all_of_its_capacity():
+    policy = policy_for(Demand([0.5, 2]), MetricScale(False, 20, 20, resolution=0.1))
+    feed(policy, [20])
+    assert policy.advertised == (20, 20, 20)
+    feed(policy, [12, 20])
+    assert policy.advertised == (2, 20, 20)
+    feed(policy, [20, 19.95] * 8)
+    assert policy.advertised == (19.9, 20, 20)
+    assert policy.updates == 3
+
+
+def test_reach_lets_an_advertisement_outlast_its_class():
+    policy = policy_for(Demand([2, 5, 10]), reach=2)
+    updated = [policy.observe(free, 0) for free in (50, 10, 9, 2, 17, 19, 37, 39)]
+    assert updated == [True, False, True, False, False, True, False, True]
+    assert policy.advertised == (10, 100, 100)
+
+
+@pytest.mark.parametrize("scale", [SCALE, MetricScale(True, 1000, 50, 0.5)])
+def test_more_reach_trades_updates_for_distortion(scale):
+    policies = [policy_for(Demand([2, 5, 10, 20]), scale, reach=reach) for reach in (1, 2, 4)]
+    rates = [feed(policy, [0, *wander(4000, high=30, step=2)]) for policy in policies]
+    assert rates[0] > 1.3 * rates[1] > 1.3**2 * rates[2]
+    assert policies[0].distortion < policies[1].distortion < policies[2].distortion
+
+
+def test_classes_catch_up_within_a_minute_of_a_shift_in_demand():
+    demand, shifts = Demand(), []
+    links = [policy_for(demand) for _ in range(10)]
+    for now, free in enumerate(wander(1060)):
+        for _ in range(5):
+            demand.observe(10 if now < 1000 else 40, now)
+        for policy in links:
+            policy.observe(free, now)
+        shifts.append(demand.shifts)
+    assert shifts[100] == shifts[999] < shifts[-1]
+    assert all(40 in policy.boundaries for policy in links)
+
+
 def test_noise_on_a_boundary_makes_no_stream_of_updates():
     policy = policy_for(Demand([5]), MetricScale(False, 100, 100, resolution=0.2))
     feed(policy, np.random.default_rng(0).uniform(4.9, 5.1, 2000).tolist())
