@@ -83,7 +83,7 @@ class Arrays(NamedTuple):
                 with np.errstate(divide="ignore"):
                     sides = np.minimum(-np.log1p(-sides.clip(0, 1)), _TOTAL_LOSS_WEIGHT)
             elif metric != BANDWIDTH:
-                sides = sides.clip(0, LARGEST_WEIGHT)
+                np.minimum(np.maximum(sides, 0.0, out=sides), LARGEST_WEIGHT, out=sides)
             self.cache.put((metric,), "column", sides, sides.nbytes)
         column: Floats = sides[side]
         return column
@@ -125,7 +125,7 @@ class Arrays(NamedTuple):
         low, value, high = sides
         top = {LOSS: 1.0, BANDWIDTH: math.inf}.get(metric, LARGEST_WEIGHT)
         valid = (value >= 0) & (value <= top) & (low <= high)
-        if not valid.all():
+        if np.count_nonzero(valid) < len(valid):
             link = self.links[valid.argmin()]
             raise RoutingError(f"{describe(link)}: {_fault(link, metric, top)}")
         np.minimum(low, value, out=low)

@@ -18,13 +18,14 @@ class _Shelf:
 
 
 class TableCache:
-    """A cache of at most `CACHE_BYTES`, with one shelf for each combination of metrics.
+    """A cache of `CACHE_BYTES`, or `needed` if more, with a shelf for each set of metrics.
 
     An updated network shares the shelves that its change leaves valid, so an update costs the
     same however many tables there are.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, needed: int = 0) -> None:
+        self._capacity = max(CACHE_BYTES, needed)
         self._shelves: dict[tuple[str, ...], _Shelf] = {}
 
     @property
@@ -47,13 +48,13 @@ class TableCache:
                 return
             shelf.tables[key] = table, size
             shelf.size += size
-            while self.size > CACHE_BYTES:
+            while self.size > self._capacity:
                 fullest = max(self._shelves.values(), key=lambda shelf: shelf.size)
                 fullest.size -= fullest.tables.pop(next(iter(fullest.tables)))[1]
 
     def without(self, changed: Set[str]) -> "TableCache":
         """Return a cache of the tables that depend on none of these metrics."""
-        cache = TableCache()
+        cache = TableCache(self._capacity)
         with _lock:
             cache._shelves = {
                 metrics: shelf

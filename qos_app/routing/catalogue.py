@@ -75,6 +75,7 @@ _WITHIN_EPSILON = "costs at most 1 + epsilon times the optimum"
 _K = Parameter("k", 2, "paths kept for each node and hop count")
 _ITERATIONS = Parameter("iterations", None, "the most iterations of IMACP")
 _POWER = Parameter("power", 25, "the exponent lambda of the look-ahead", 1, math.inf, False)
+_BY_COST = Parameter("by_cost", 0, "1 takes the cheapest promising node next", 0, 1)
 _EPSILON = Parameter("epsilon", 0.1, "the allowed excess of cost", 1e-6, 1000, False)
 _STALENESS = (
     Parameter("max_unsured", None, "U: the highest cost of a path's unsured links", 0),
@@ -137,7 +138,10 @@ ALGORITHMS: Mapping[str, Algorithm] = MappingProxyType(
             "Limited path heuristic",
             _MAY_MISS,
             "ebfa.limited_path",
-            (Parameter("paths", 16, "X: paths kept at each node"),),
+            (
+                Parameter("paths", 16, "X: paths kept at each node"),
+                Parameter("replace", 0, "1 lets a better path replace one at a full node", 0, 1),
+            ),
         ),
         "limited-granularity": Algorithm(
             "Limited granularity heuristic",
@@ -155,12 +159,12 @@ ALGORITHMS: Mapping[str, Algorithm] = MappingProxyType(
             minimizes="spare",
         ),
         "hmcp": Algorithm("H_MCP", _MAY_MISS, "hmcop.hmcp", (_POWER,)),
-        "hmcop": Algorithm("H_MCOP", _MAY_MISS, "hmcop.hmcop", (_POWER,), minimizes="any"),
+        "hmcop": Algorithm("H_MCOP", _MAY_MISS, "hmcop.hmcop", (_POWER, _BY_COST), minimizes="any"),
         "modified-hmcop": Algorithm(
             "Modified_H_MCOP",
             f"never dearer than H_MCOP; {_MAY_MISS}",
             "hmcop.modified_hmcop",
-            (_POWER, Parameter("runs", None, "the most runs of H_MCP")),
+            (_POWER, Parameter("runs", None, "the most runs of H_MCP"), _BY_COST),
             minimizes="any",
         ),
         "emcp": Algorithm("E_MCP", _COMPLETE, "emcop.emcp"),
@@ -189,6 +193,14 @@ ALGORITHMS: Mapping[str, Algorithm] = MappingProxyType(
     }
 )
 
+SECOND_OPINIONS: tuple[tuple[str, Mapping[str, object]], ...] = (
+    *((name, {}) for name in ("hmpr", "bkeb", "hmcp", "tamcra", "bsa", "limited-granularity")),
+    ("limited-path", {}),
+    ("limited-path", {"replace": True}),
+    *((name, {}) for name in ("lefpa", "larac", "deb", "olsa", "tolsa", "modified-hmcop")),
+    ("modified-hmcop", {"by_cost": True}),
+)
+"""The heuristics, with their parameters, that `exact` asks in turn when its budget runs out."""
 
 BASELINES: Mapping[str, Algorithm] = MappingProxyType(
     {

@@ -34,7 +34,7 @@ class Network:
         self._arrays = Arrays(
             links=links,
             state=state.reshape(len(links), len(metrics), 3),
-            cache=TableCache(),
+            cache=TableCache(needed=2 * state.nbytes),  # a large network's weights must fit
             metrics=metrics,
             node_number=number,
             link_number=_numbers_by_key(links),

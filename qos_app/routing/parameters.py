@@ -10,7 +10,10 @@ from qos_app.routing.errors import RoutingError
 
 @dataclass(frozen=True)
 class Parameter:
-    """A number from `least` to `most`. A default of None leaves the choice to the algorithm."""
+    """A number from `least` to `most`. A default of None leaves the choice to the algorithm.
+
+    A whole number from 0 to 1 is a switch, and takes true and false as well.
+    """
 
     name: str
     default: float | None
@@ -24,6 +27,9 @@ class Parameter:
         if value is None and self.default is None:
             return None
         number = math.nan
+        is_switch = self.whole and (self.least, self.most) == (0, 1)
+        if is_switch and str(value).lower() in ("true", "false"):
+            return int(str(value).lower() == "true")
         if isinstance(value, Real | str) and not isinstance(value, bool):
             try:
                 number = float(value)

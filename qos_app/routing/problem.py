@@ -28,7 +28,7 @@ def ceiling(metric: str, limit: float) -> float:
 
 
 class Answer(NamedTuple):
-    """What an algorithm returns. `proved` says that no path exists."""
+    """What an algorithm returns. `proved` says that no path exists, or no better one."""
 
     path: Ints | None = None
     proved: bool = False
@@ -48,6 +48,7 @@ class Problem:
         "allowed",
         "arrays",
         "bandwidth",
+        "budget",
         "destination",
         "limits",
         "metrics",
@@ -74,13 +75,14 @@ class Problem:
         self.source = source
         self.destination = destination
         self.metrics = tuple(limits)
-        self.limits: Floats = np.array([ceiling(*item) for item in limits.items()])
+        self.limits: Floats = np.array([*map(ceiling, limits, limits.values())])
         self.side = VALUE
         self.weights: FloatTable = arrays.weights(self.metrics)
         self.objective = objective
         self.bandwidth = bandwidth
         self.allowed = allowed  # not avoided
         self.usable = self.wide_enough(VALUE)
+        self.budget = budget
         self.work = new_work(budget)
 
     @property

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qos_app.routing.algorithms.exact import exact
+from qos_app.routing.algorithms.exact import least_cost
 from qos_app.routing.arrays import Mask
 from qos_app.routing.kernels.dijkstra import widest
 from qos_app.routing.kernels.labels import STEPS
@@ -85,7 +85,7 @@ class _Offers:
         problem = Problem(
             self._arrays, *self._ends, limits, bandwidth, metric, self._allowed, self._budget
         )
-        path = (exact(problem) if limits else problem.shortest(metric)).path
+        path = (least_cost(problem) if limits else problem.shortest(metric)).path
         self._budget = max(problem.work[STEPS], 0)
         self.exhausted |= problem.exhausted
         if path is None:

@@ -4,10 +4,9 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from decimal import Decimal
 from functools import cache
-from importlib import import_module
 from numbers import Integral, Real
 
-from qos_app.routing.catalogue import Algorithm
+from qos_app.routing.catalogue import SECOND_OPINIONS, Algorithm
 from qos_app.routing.choosing import choose, lookup, settings
 from qos_app.routing.errors import RoutingError
 from qos_app.routing.functions import PathFunction
@@ -15,6 +14,7 @@ from qos_app.routing.link import BANDWIDTH
 from qos_app.routing.network import Network
 from qos_app.routing.request import Request
 from qos_app.routing.route import Route
+from qos_app.routing.solvers import load_solver
 
 _Search = Callable[[Network, Request, Mapping[str, object]], Route]
 
@@ -91,7 +91,10 @@ def find_path(
 
 def prepare(algorithms: Iterable[str]) -> None:
     """Compile, or load from disk, all that these algorithms need, so that no search has to."""
-    for name, algorithm in {name: lookup(name) for name in algorithms}.items():
+    names = list(algorithms)
+    if "exact" in names:
+        names += [name for name, _ in SECOND_OPINIONS]
+    for name, algorithm in {name: lookup(name) for name in names}.items():
         _engine(name, algorithm)
 
 
@@ -143,6 +146,5 @@ def _load(name: str, solver: str) -> _Search:
     from qos_app.routing.checked_engines import BaselineEngine
     from qos_app.routing.engine import Engine
 
-    algorithm, (module, function) = lookup(name), solver.split(".")
-    solve = getattr(import_module(f"qos_app.routing.algorithms.{module}"), function)
+    algorithm, solve = lookup(name), load_solver(solver)
     return (Engine if algorithm.heeds is None else BaselineEngine)(name, algorithm, solve).answer

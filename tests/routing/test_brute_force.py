@@ -37,17 +37,25 @@ def cases():
     return made
 
 
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
-def test_answers_are_honest(algorithm):
+@pytest.mark.parametrize(
+    ("algorithm", "parameters"),
+    [
+        *((name, {}) for name in ALGORITHMS),
+        ("hmcop", {"by_cost": True}),
+        ("modified-hmcop", {"by_cost": True}),
+        ("limited-path", {"paths": 2, "replace": True}),
+    ],
+    ids=lambda value: value if isinstance(value, str) else ",".join(value),
+)
+def test_answers_are_honest(algorithm, parameters):
     seen = Counter()
     for network, source, destination, demands, objective, feasible in cases():
         limit_count = len(demands["limits"])
         if not ALGORITHMS[algorithm].solves(limit_count, None):
             continue
         minimize = objective if ALGORITHMS[algorithm].solves(limit_count, objective) else None
-        route = find_path(
-            network, source, destination, algorithm=algorithm, minimize=minimize, **demands
-        )
+        question = {"algorithm": algorithm, "minimize": minimize, **demands, **parameters}
+        route = find_path(network, source, destination, **question)
         seen[route.status, bool(feasible)] += 1
         assert route.algorithm == algorithm
         if route.status != "found":

@@ -73,6 +73,24 @@ def test_more_paths_buy_success(algorithm, parameter, small, large):
     assert 0 < few < many == REQUESTS
 
 
+def test_replacing_paths_at_a_full_node_finds_more():
+    assert successes("limited-path", paths=4) < successes("limited-path", paths=4, replace=True)
+    network, limits = parallel((1, 12), (12, 1), (6, 6)), {"delay_ms": 10, "jitter_ms": 10}
+    question = {"limits": limits, "algorithm": "limited-path", "paths": 2}
+    assert find_path(network, 0, 1, **question).status == "not_found"
+    assert find_path(network, 0, 1, replace="true", **question).totals["delay_ms"] == 6
+
+
+def test_under_a_loose_limit_only_hmcop_by_cost_finds_the_cheapest_path():
+    dearer = 0
+    for network, _ in tight_requests():
+        least = find_path(network, 0, CORNER, minimize="cost").totals["cost"]
+        question = {"limits": {"delay_ms": 99}, "algorithm": "hmcop"}
+        assert find_path(network, 0, CORNER, by_cost=1, **question).totals["cost"] == least
+        dearer += find_path(network, 0, CORNER, **question).totals["cost"] > least
+    assert dearer > REQUESTS / 2
+
+
 def test_the_backward_pass_finds_what_the_forward_pass_misses():
     assert successes("eb") < successes("beb")
     assert successes("keb") < successes("bkeb")

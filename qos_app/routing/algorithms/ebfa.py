@@ -1,6 +1,8 @@
 """EBFA and the limited path heuristic: Bellman-Ford on sets of paths that none dominates.
 
 Yuan (1999), sections 2.3 and 4. With at most X paths a node, a full node takes no new path.
+Section 4 remarks that replacing paths would do better, and gives no rule. With `replace`, a new
+path takes the place of the one that has used most of the limits, if it has used less itself.
 
 Erratum: fig. 2 removes an old path only if the new one is less in every metric, which keeps
 paths that tie in one metric and lose in the other. They are removed here.
@@ -21,6 +23,7 @@ from qos_app.routing.kernels.labels import (
     largest_share,
     may_grow,
     trace,
+    visits,
     write,
 )
 from qos_app.routing.problem import Answer, Problem
@@ -31,10 +34,10 @@ _UNLIMITED = 0
 
 
 def ebfa(problem: Problem) -> Answer:
-    return limited_path(problem, _UNLIMITED)
+    return limited_path(problem, _UNLIMITED, False)
 
 
-def limited_path(problem: Problem, paths: int) -> Answer:
+def limited_path(problem: Problem, paths: int, replace: int) -> Answer:
     path, largest_set, dropped = _bellman_ford(
         problem.arrays.forward,
         problem.source,
@@ -43,9 +46,19 @@ def limited_path(problem: Problem, paths: int) -> Answer:
         problem.limits,
         problem.usable,
         paths,
+        bool(replace),
         problem.work,
     )
     return Answer(path if len(path) else None, not dropped, {"largest_set": largest_set})
+
+
+@inlined
+def _remove(labels: IntTable, nodes: IntTable, node: int, label: int, before: int) -> None:
+    if before == NONE:
+        nodes[node, _HEAD] = labels[label, _NEXT]
+    else:
+        labels[before, _NEXT] = labels[label, _NEXT]
+    nodes[node, _SIZE] -= 1
 
 
 @inlined
@@ -58,11 +71,7 @@ def _offer(
         if covers(totals, old, new):
             return 0
         if covers(totals, new, old):
-            if before == NONE:
-                nodes[node, _HEAD] = labels[old, _NEXT]
-            else:
-                labels[before, _NEXT] = labels[old, _NEXT]
-            nodes[node, _SIZE] -= 1
+            _remove(labels, nodes, node, old, before)
             nodes[node, _FREED] = new
         else:
             before = old
@@ -78,6 +87,32 @@ def _offer(
     return 1
 
 
+@inlined
+def _used(totals: FloatTable, label: int, limits: Floats) -> float:
+    """Return the sum of a label's shares of the limits; infinite if it is beyond one."""
+    used = 0.0
+    for metric in range(len(limits)):
+        share = totals[label, metric] / limits[metric]
+        used += share if share <= 1 else np.inf
+    return used
+
+
+@inlined
+def _make_room(
+    labels: IntTable, totals: FloatTable, nodes: IntTable, node: int, new: int, limits: Floats
+) -> bool:
+    """Remove the worst label of a node, if the new one is better; say whether it was."""
+    worst, before_worst, most = NONE, NONE, _used(totals, new, limits)
+    before, old = NONE, nodes[node, _HEAD]
+    while old != NONE:
+        if _used(totals, old, limits) > most:
+            worst, before_worst, most = old, before, _used(totals, old, limits)
+        before, old = old, labels[old, _NEXT]
+    if worst != NONE:
+        _remove(labels, nodes, node, worst, before_worst)
+    return worst != NONE
+
+
 @kernel
 def _bellman_ford(
     graph: Adjacency,
@@ -87,6 +122,7 @@ def _bellman_ford(
     limits: Floats,
     usable: Mask,
     most: int,
+    replaces: bool,
     work: Floats,
 ) -> tuple[Ints, int, bool]:
     """Return a feasible path or an empty one, the largest set, and whether a set was ever full."""
@@ -117,13 +153,17 @@ def _bellman_ford(
             work[STEPS] -= 1 + nodes[near, _SIZE]
             label = nodes[near, _HEAD]
             while label != NONE and work[STEPS] >= 0:
-                if label >= first_new:
+                # A loop is dominated by its own start, unless that has been replaced.
+                if label >= first_new and not (replaces and visits(labels, label, far, node_count)):
                     extend(totals, count, label, weights, link)
                     # With no cap on a set, a path beyond a limit cannot change the answer.
                     if most != _UNLIMITED or largest_share(totals, count, limits) <= 1:
                         work[STEPS] -= nodes[far, _SIZE]
                         outcome = _offer(labels, totals, nodes, far, count, most)
                         dropped |= outcome < 0
+                        is_full = replaces and outcome < 0
+                        if is_full and _make_room(labels, totals, nodes, far, count, limits):
+                            outcome = _offer(labels, totals, nodes, far, count, most)
                         if outcome > 0:
                             write(labels, count, label, link, far)
                             count += 1

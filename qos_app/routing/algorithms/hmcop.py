@@ -4,8 +4,12 @@ Feng, Makki, Pissinou and Douligeris (2002), section 4 and appendix; H_MCOP is K
 The bounded variants H_MCOP_MCP and H_MCOP_2MCP are Modified_H_MCOP with `runs` 1 and 2.
 
 Errata: fig. 5 is H_MCP; fig. 8 calls H_MCOP in line 1 and H_MCP in line 6; line 4 of fig. A.2
-means pi_r[u] = v. The rule of fig. A.4 is not an order, so it decides only between two paths to
-one node; nodes leave the heap in order of g.
+means pi_r[u] = v.
+
+The rule of fig. A.4 always decides between two paths to one node. It is not an order, so which
+node leaves the heap next has two readings. By default that is the node of least g, which all but
+ignores the cost; the figures that Feng and Cheng give for H_MCOP fit this one. With `by_cost` it is
+the cheapest node whose look-ahead is feasible, as the prose beside fig. A.4 says.
 """
 
 import numpy as np
@@ -27,13 +31,13 @@ def hmcp(problem: Problem, power: float) -> Answer:
     return _search(problem, problem.weights, problem.limits, _NO_COST, power)
 
 
-def hmcop(problem: Problem, power: float) -> Answer:
-    return _search(problem, problem.weights, problem.limits, problem.cost, power)
+def hmcop(problem: Problem, power: float, by_cost: int) -> Answer:
+    return _search(problem, problem.weights, problem.limits, problem.cost, power, bool(by_cost))
 
 
-def modified_hmcop(problem: Problem, power: float, runs: int | None) -> Answer:
+def modified_hmcop(problem: Problem, power: float, runs: int | None, by_cost: int) -> Answer:
     """Make the cost one more limit, just below the best so far, until H_MCP fails."""
-    first = hmcop(problem, power)
+    first = hmcop(problem, power, by_cost)
     if first.path is None:
         return first._replace(details={"hmcp_runs": 0})
     weights = problem.arrays.weights((*problem.metrics, problem.objective or HOPS))
@@ -53,7 +57,12 @@ def modified_hmcop(problem: Problem, power: float, runs: int | None) -> Answer:
 
 
 def _search(
-    problem: Problem, weights: FloatTable, limits: Floats, cost: Floats, power: float
+    problem: Problem,
+    weights: FloatTable,
+    limits: Floats,
+    cost: Floats,
+    power: float,
+    by_cost: bool = False,
 ) -> Answer:
     arrays, source, destination = problem.arrays, problem.source, problem.destination
     linear = combined(weights, 1 / limits, problem.usable)
@@ -63,9 +72,8 @@ def _search(
     onward = tree_totals(arrays.backward, via, order, weights)
     if cost is _NO_COST and (onward[source] <= limits).all():
         return Answer(tree_path(arrays.backward, via, source))
-    via = _look_ahead(
-        arrays.forward, source, destination, weights, limits, cost, onward, problem.usable, power
-    )
+    ends, usable = (source, destination), problem.usable
+    via = _look_ahead(arrays.forward, *ends, weights, limits, cost, onward, usable, power, by_cost)
     path = tree_path(arrays.forward, via, destination)[::-1].copy()
     return Answer(path if len(path) and (sums(weights, path) <= limits).all() else None)
 
@@ -81,6 +89,7 @@ def _look_ahead(
     onward: FloatTable,
     usable: Mask,
     power: float,
+    by_cost: bool,
 ) -> Ints:
     """Return the tree of preferred paths: by fig. A.4, or by fig. 7 when `cost` is empty."""
     trial = len(onward)  # the row of the paper's temporary node
@@ -90,11 +99,12 @@ def _look_ahead(
     foreseen = np.full(trial, 0, np.int32)  # whether the path and its look-ahead are feasible
     settled = np.full(trial, 0, np.int32)
     heap = np.empty((len(usable) + 1, HEAP_COLUMNS))
-    length[source] = 0.0
+    rank = np.empty(trial)  # a node's key in the heap; its other entries are stale
+    length[source] = rank[source] = 0.0
     size = push(heap, 0, 0.0, 0.0, source)
     while size:
         key, node, size = pop(heap, size)
-        if settled[node] or key != length[node]:
+        if settled[node] or key != rank[node]:
             continue
         if node == destination:
             break
@@ -121,5 +131,6 @@ def _look_ahead(
                 extend(totals, far, node, weights, link)
                 spent[far], length[far], via[far] = new_cost, new_length, link
                 foreseen[far] = largest <= 1
-                size = push(heap, size, new_length, 0.0, far)
+                rank[far] = (new_cost if largest <= 1 else np.inf) if by_cost else new_length
+                size = push(heap, size, rank[far], new_length, far)
     return via
