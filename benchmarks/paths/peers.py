@@ -1,23 +1,26 @@
-"""Boost and cspy. Each builds its graph first, so that only its search is timed."""
+"""Boost, WC-A* and cspy. Each builds its graph first, so that only its search is timed."""
 
 import ctypes
 import subprocess
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 
 import networkx as nx
 import numpy as np
 from cspy import BiDirectional
+from workloads import Row
+
+LeastCost = Callable[[int, int, float], float]  # of source, destination and delay limit
 
 
 @cache
-def _boost_library() -> ctypes.CDLL:
-    source = Path(__file__).with_name("boost_peer.cpp")
+def _library(name: str) -> ctypes.CDLL:
+    source = Path(__file__).with_name(f"{name}.cpp")
     with tempfile.TemporaryDirectory() as folder:
-        built = Path(folder, "boost_peer.so")
-        flags = ["-O3", "-march=native", "-DNDEBUG", "-shared", "-fPIC"]
+        built = Path(folder, f"{name}.so")
+        flags = ["-std=c++17", "-O3", "-march=native", "-DNDEBUG", "-shared", "-fPIC"]
         subprocess.run(["g++", *flags, source, "-o", built], check=True)
         library = ctypes.CDLL(str(built))
     library.new_graph.restype = ctypes.c_void_p
@@ -26,14 +29,22 @@ def _boost_library() -> ctypes.CDLL:
     return library
 
 
-def boost(graph: nx.DiGraph) -> Callable[[int, int, float], float]:
-    """Return least_cost(source, destination, delay limit) on a graph of numbered nodes."""
-    library = _boost_library()
-    rows = [(src, dst, data["cost"], data["delay_ms"]) for src, dst, data in graph.edges.data()]
-    types = np.intc, np.intc, np.float64, np.float64
+def _search(name: str, rows: Sequence[Row], weight_type: type) -> LeastCost:
+    library = _library(name)
+    types = np.intc, np.intc, weight_type, weight_type
     columns = list(map(np.array, zip(*rows, strict=True), types))
-    handle = library.new_graph(len(graph), len(rows), *(column.ctypes for column in columns))
+    nodes = 1 + int(max(columns[0].max(), columns[1].max()))
+    handle = library.new_graph(nodes, len(rows), *(column.ctypes for column in columns))
     return lambda *request: library.least_cost(handle, *request)
+
+
+def boost(graph: nx.DiGraph) -> LeastCost:
+    rows = [(src, dst, data["cost"], data["delay_ms"]) for src, dst, data in graph.edges.data()]
+    return _search("boost_peer", rows, np.float64)
+
+
+def wc_astar(rows: Sequence[Row]) -> LeastCost:
+    return _search("wca_peer", rows, np.intc)
 
 
 def cspy(

@@ -9,13 +9,15 @@ from collections import Counter
 
 from workloads import backbone, requests, timed
 
+from qos_app.experiments.harness.choices import Choice, parse_choices
 from qos_app.routing import ALGORITHMS, Network, find_path, prepare
 
 GRAPHS, REQUESTS = 10, 100
 MARGIN = 1.01
+VARIANTS = "limited-path:replace=1", "hmcop:by_cost=1", "modified-hmcop:by_cost=1"
 
 
-def measure(name: str, scores: dict[str, Counter[str]]) -> None:
+def measure(name: str, scores: list[tuple[Choice, Counter[str]]]) -> None:
     graph = backbone(name)
     reference = Network.from_networkx(graph)
     one_limit, two_limits = [], []
@@ -26,17 +28,16 @@ def measure(name: str, scores: dict[str, Counter[str]]) -> None:
         steady = find_path(reference, *ends, limits=limits, minimize="jitter_ms").totals
         two_limits.append((ends, {key: MARGIN * steady[key] for key in ("delay_ms", "jitter_ms")}))
 
-    for algorithm, score in scores.items():
-        if ALGORITHMS[algorithm].solves(2, None):
+    for choice, score in scores:
+        if ALGORITHMS[choice.name].solves(2, None):
             network = Network(reference.links, reference.nodes)
             for ends, limits in two_limits:
-                spent, route = timed(find_path, network, *ends, limits=limits, algorithm=algorithm)
+                spent, route = timed(choice.search, network, *ends, limits=limits)
                 score.update(asked=1, found=route.status == "found", seconds=spent)
-        if ALGORITHMS[algorithm].solves(1, "cost"):
+        if ALGORITHMS[choice.name].solves(1, "cost"):
             network = Network(reference.links, reference.nodes)
             for ends, limits, optimum in one_limit:
-                question = {"limits": limits, "minimize": "cost", "algorithm": algorithm}
-                spent, route = timed(find_path, network, *ends, **question)
+                spent, route = timed(choice.search, network, *ends, limits=limits, minimize="cost")
                 score.update(costed=1, cost_seconds=spent)
                 if route.status == "found":
                     ratio = route.totals["cost"] / optimum
@@ -56,14 +57,16 @@ def row(algorithm: str, score: Counter[str]) -> str:
 
 def main() -> None:
     prepare(ALGORITHMS)
-    scores: dict[str, Counter[str]] = {algorithm: Counter() for algorithm in ALGORITHMS}
+    order = list(ALGORITHMS)
+    choices = parse_choices(",".join((*ALGORITHMS, *VARIANTS)))
+    scores = [(each, Counter[str]()) for each in sorted(choices, key=lambda c: order.index(c.name))]
     for index in range(GRAPHS):
         measure(f"gabriel/500/{index}", scores)
     print("\n| algorithm | two limits: found | µs | least cost: optimal | mean excess | µs |")
     print("| --- | ---: | ---: | ---: | ---: | ---: |")
-    for algorithm, score in scores.items():
+    for choice, score in scores:
         if score:
-            print(row(algorithm, score))
+            print(row(choice.label, score))
 
 
 if __name__ == "__main__":

@@ -122,7 +122,7 @@ def main() -> int:
     heading("Boost")
     met = [
         against_boost("500 nodes", GABRIEL_500, 100, (10, 50)),
-        against_boost("3,815 nodes", ["backbone/world"], 200, (100, 1000)),
+        against_boost("3,815 nodes", ["backbone/world"], 200, (160, 1000)),
     ]
     heading("nx")
     met.append(against_dijkstra("100 nodes", GABRIEL_100, 100))
