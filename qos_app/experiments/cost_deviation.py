@@ -1,7 +1,8 @@
 """The least cost within three limits: tables 1 to 5 of Feng, Makki, Pissinou and Douligeris (2002).
 
 Each limit is gamma times the least total of its metric. One sweep varies gamma (tables 1 and 4);
-the other draws it from [1.2, 4] and varies the ranges of the weights (tables 2, 3 and 5).
+the other draws it from [1.2, 4] and varies the ranges of the weights (tables 2, 3 and 5). The
+paper gives no degree. Mean degree 6 gives its deviation, and 4 shows how much that depends on it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -56,7 +57,9 @@ MOST_CHECKED = Measure("most_paths_checked", "most checked", "most", digits=0, p
 def plan(options: Options) -> Iterator[Trial]:
     get_ready(options.algorithms, _METRICS, None)
     counts = options.pick((1, 40), (3, 50), (10, 1000))
-    for family in families(options, *options.pick((50,), *[(50, 100, 200)] * 2)):
+    dense = families(options, *options.pick((50,), *[(50, 100, 200)] * 2), degree=6)
+    sparse = [] if options.topology else families(options, 50, degree=4)
+    for family in sparse + dense:
         for setting in options.pick(_SETTINGS[5:7], _SETTINGS, _SETTINGS):
             yield partial(trial, family, options.algorithms, setting, *counts)
 
@@ -110,6 +113,8 @@ def findings(results: Results) -> Iterator[str]:
         )
         if before and after:
             yield f"On {case} at gamma 2.5, cost deviation falls from {before}% to {after}%."
+        if other := results.get(DEVIATION, case, "hmcop:by_cost=1", "gamma 2.5"):
+            yield f"On {case}, H_MCOP in order of cost deviates by {other}% there."
         if runs := [e.value for e in results.curve(RUNS, case, "modified-hmcop").values()]:
             yield f"On {case}, H_MCP runs {min(runs):.2f} to {max(runs):.2f} times on average."
 
@@ -124,5 +129,6 @@ EXPERIMENT = Experiment(
     measures=(FOUND, OPTIMAL, DEVIATION, RUNS, MOST_RUNS, CHECKED, MOST_CHECKED),
     findings=findings,
     x_label="setting",
-    algorithms="hmcop,modified-hmcop:runs=1,modified-hmcop:runs=2,modified-hmcop,emcp,emcop",
+    algorithms="hmcop,hmcop:by_cost=1,"
+    "modified-hmcop:runs=1,modified-hmcop:runs=2,modified-hmcop,emcp,emcop",
 )

@@ -1,11 +1,13 @@
 """Spreading one update over a network: chapter 3 of Cheng's dissertation.
 
 A node passes the first copy that it hears to all its other links of the chosen subnet. The paper
-proves the TRT reliable as one subnet, but counts messages for flooding each of its trees by itself,
-so both are here. Every link whose loss leaves the network connected is failed in turn.
+proves the TRT reliable as one subnet, but counts messages for flooding each of its "independent
+trees with joint nodes" by itself. That has two readings: an update stays in the trees that its
+origin is on, or a joint node relays it into a tree that has not carried it yet. All three are here.
+Every link whose loss leaves the network connected is failed in turn.
 """
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 
@@ -20,9 +22,11 @@ LINKS = Measure("links_per_tree_link", "links used, relative to a tree")
 MESSAGES = Measure("messages_per_tree_message", "messages, relative to a tree")
 SURVIVED = Measure("survived_percent", "link failures survived (%)", "share", 100)
 
-_TREE_BY_TREE, _REPAIRED = "TRT, tree by tree", "tree repaired from the TRT"
+_TREE_BY_TREE, _RELAYED = "TRT, tree by tree", "TRT, relayed between trees"
+_REPAIRED = "tree repaired from the TRT"
 
 Links = Sequence[tuple[int, int]]
+Neighbours = defaultdict[int, list[int]]
 
 
 def plan(options: Options) -> Iterator[Trial]:
@@ -52,6 +56,7 @@ def trial(family: Family, rng: Generator) -> Tally:
         "flooding": [everything],
         "TRT": [trt.edges],
         _TREE_BY_TREE: [trt.tree, trt.spare],
+        _RELAYED: [trt.tree, trt.spare],
         "tree": [trt.tree],
         _REPAIRED: [trt.tree],
     }
@@ -60,21 +65,50 @@ def trial(family: Family, rng: Generator) -> Tally:
     for name, subnets in schemes.items():
         point = Point(family.label, name, round(2 * len(links) / shape.nodes, 1))
         tally.add(point, LINKS, sum(len(subnet & reached) for subnet in subnets), tree_size)
-        tally.add(point, MESSAGES, sum(flood(links, s, origin)[1] for s in subnets), tree_size)
+        relays = name == _RELAYED
+        tally.add(point, MESSAGES, spread(links, subnets, origin, relays)[1], tree_size)
         for failed in reached - bridges:
             left = [trt.tree_without(failed)] if name == _REPAIRED else subnets
-            heard = set().union(*(flood(links, subnet - {failed}, origin)[0] for subnet in left))
+            heard, _ = spread(links, [subnet - {failed} for subnet in left], origin, relays)
             tally.add(point, SURVIVED, heard == everyone)
     return tally
 
 
+def spread(
+    links: Links, subnets: Sequence[Collection[int]], origin: int, relays: bool
+) -> tuple[set[int], int]:
+    """Flood each subnet from the origin, or if nodes relay, each of its parts that one has reached.
+
+    One flood ends before the next begins, so no part is flooded twice.
+    """
+    carried: list[set[int]] = [set() for _ in subnets]
+    tables = [_neighbours(links, subnet) for subnet in subnets]
+    messages, starters = 0, [origin]
+    for starter in starters:
+        for neighbours, done in zip(tables, carried, strict=True):
+            if starter not in done:
+                heard, sent = _flood(neighbours, starter)
+                done |= heard
+                messages += sent
+                starters += heard if relays else ()
+    return set().union(*carried), messages
+
+
 def flood(links: Links, subnet: Collection[int], origin: int) -> tuple[set[int], int]:
     """The nodes that hear an update, and the messages sent."""
-    neighbours: dict[int, list[int]] = {origin: []}
+    return _flood(_neighbours(links, subnet), origin)
+
+
+def _neighbours(links: Links, subnet: Collection[int]) -> Neighbours:
+    neighbours: Neighbours = defaultdict(list)
     for key in subnet:
         one, other = links[key]
-        neighbours.setdefault(one, []).append(other)
-        neighbours.setdefault(other, []).append(one)
+        neighbours[one].append(other)
+        neighbours[other].append(one)
+    return neighbours
+
+
+def _flood(neighbours: Neighbours, origin: int) -> tuple[set[int], int]:
     heard, messages, waiting = {origin}, 0, deque([origin])
     while waiting:
         node = waiting.popleft()
@@ -88,7 +122,7 @@ def flood(links: Links, subnet: Collection[int], origin: int) -> tuple[set[int],
 
 def findings(results: Results) -> Iterator[str]:
     for case in results.cases:
-        for name in ("TRT", _TREE_BY_TREE, "flooding"):
+        for name in ("TRT", _TREE_BY_TREE, _RELAYED, "flooding"):
             messages, survived = (
                 results.peak(MESSAGES, case, name),
                 results.get(SURVIVED, case, name),

@@ -1,4 +1,7 @@
-"""The least cost within a delay limit, on weights uniform in [0, 1]: Cheng 2005, section 5.5.2."""
+"""The least cost within a delay limit, on weights uniform in [0, 1]: Cheng 2005, section 5.5.2.
+
+H_MCOP runs in both of its readings, which differ far more than the other algorithms do.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -73,6 +76,6 @@ EXPERIMENT = Experiment(
     measures=(OPTIMAL, EXCESS),
     findings=findings,
     x_label="delay limit",
-    algorithms="deb,larac,hmcop",
+    algorithms="deb,larac,hmcop,hmcop:by_cost=1",
     pools=True,
 )

@@ -73,7 +73,11 @@ def _furthest_apart(shape: Shape) -> tuple[int, int, int]:
 
 def findings(results: Results) -> Iterator[str]:
     for case in results.cases:
-        for name in ("limited-path:paths=16", "limited-granularity:entries=800"):
+        for name in (
+            "limited-path:paths=16",
+            "limited-path:paths=16:replace=1",
+            "limited-granularity:entries=800",
+        ):
             if curve := results.curve(RATIO, case, name):
                 tightest, ratio = next(iter(curve.items()))
                 exists = results.curve(EXISTS, case, "any path")[tightest]
@@ -95,6 +99,7 @@ EXPERIMENT = Experiment(
     x_label="limit (% of an average path's weight)",
     takes=("topology", "algorithms"),
     algorithms="limited-path:paths=4,limited-path:paths=8,limited-path:paths=16,"
+    "limited-path:paths=4:replace=1,limited-path:paths=16:replace=1,"
     "limited-granularity:entries=100,limited-granularity:entries=400,"
     "limited-granularity:entries=800",
     pools=True,

@@ -1,7 +1,9 @@
 """The limits that LEFPA can neither meet nor refute: Cui, Xu, Wu and Xu, section IV.
 
-The paper's measure is the unknown area divided by the known one, averaged over pairs of nodes, on
-pure random graphs with two weights uniform in [1, 1000]. It gives no degree, so three are tried.
+The paper's measure is the unknown area divided by the infeasible and available areas together,
+which is the whole box, since the available area includes the unknown one. It is averaged over pairs
+of nodes, on pure random graphs with two weights uniform in [1, 1000]. The paper gives no degree, so
+three are tried.
 """
 
 from collections.abc import Iterator
@@ -15,7 +17,7 @@ from qos_app.routing import prepare
 
 _VECTORS = (2, 3, 5, 7, 11, 15)
 
-UNKNOWN = Measure("unknown_percent", "unknown area (% of the known)", scale=100)
+UNKNOWN = Measure("unknown_percent", "unknown area (% of the box)", scale=100)
 
 
 def plan(options: Options) -> Iterator[Trial]:
@@ -39,7 +41,7 @@ def trial(case: str, family: Family, sources: int, rng: Generator) -> Tally:
     for source in rng.integers(shape.nodes, size=sources).tolist():
         for vectors in _VECTORS:
             areas = lefpa_areas(network, source, ("w1", "w2"), vectors=vectors).values()
-            total = sum(area.unknown / (area.feasible + area.infeasible) for area in areas)
+            total = sum(area.unknown for area in areas)
             tally.add(Point(case, family.label, vectors), UNKNOWN, total, len(areas))
     return tally
 

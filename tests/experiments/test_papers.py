@@ -8,11 +8,13 @@ from qos_app.experiments import (
     cost_deviation,
     dissemination,
     least_cost,
+    lefpa_success,
     meshes,
     scaling_factor,
     stale_state,
     success_ratio,
     unknown_area,
+    unsured_links,
     update_policies,
 )
 from qos_app.experiments.catalogue import EXPERIMENTS
@@ -65,6 +67,10 @@ def test_dissemination():
     assert value(m.MESSAGES, "tree") == 1
     assert value(m.LINKS, "TRT", 12) == value(m.MESSAGES, "TRT, tree by tree", 12) == 2
     assert value(m.SURVIVED, "TRT, tree by tree", 3) < 100
+    assert value(m.SURVIVED, "TRT, relayed between trees") == 100
+    for degree in (3, 12):
+        relayed = value(m.MESSAGES, "TRT, relayed between trees", degree)
+        assert relayed == value(m.LINKS, "TRT", degree) < value(m.MESSAGES, "TRT", degree)
     # Each of 120 links carries two messages, but for the 19 that bring a node its first copy.
     assert value(m.MESSAGES, "flooding", 12) == pytest.approx((240 - 19) / 19)
 
@@ -77,9 +83,13 @@ def test_success_ratio():
 
 
 def test_least_cost():
-    value, m = quick(least_cost, algorithms=parse_choices("deb,hmcop,emcop")), least_cost
+    value, m = (
+        quick(least_cost, algorithms=parse_choices("deb,hmcop,hmcop:by_cost=1,emcop")),
+        least_cost,
+    )
     assert value(m.OPTIMAL, "hmcop") < 90 < value(m.OPTIMAL, "deb") < value(m.OPTIMAL, "emcop")
     assert value(m.EXCESS, "emcop") == pytest.approx(0)
+    assert 10 * value(m.EXCESS, "hmcop:by_cost=1") < value(m.EXCESS, "hmcop")
     assert 0 < value(m.EXCESS, "deb") < value(m.EXCESS, "hmcop")
 
 
@@ -110,6 +120,25 @@ def test_stale_state_advertises_the_middle_of_each_class():
             low = real.metrics[metric] // width * width
             assert told.metrics[metric] == pytest.approx(low + width / 2)
             assert told.bounds[metric] == pytest.approx((low, low + width))
+
+
+def test_unsured_links_halve_the_chance_of_a_request_for_half_a_class():
+    value = quick(unsured_links, trials=8)
+    for unsured in range(3):
+        holds = value(unsured_links.HOLDS, "5% of a link", unsured)
+        assert holds == pytest.approx(100 / 2**unsured, abs=6 * bool(unsured))
+
+
+def test_lefpa_success():
+    m = lefpa_success
+    results = run(m.EXPERIMENT, Options("quick"))
+
+    def met(case, name, vectors):
+        return results.get(m.SUCCESS, case, f"{name} on 50 nodes", vectors).value
+
+    assert met(m.SIMULATED, "lefpa", 2) < met(m.SIMULATED, "lefpa", 7) <= 100
+    assert met(m.SIMULATED, "exact", 7) == 100 > met(m.RANDOM, "exact", 7)
+    assert met(m.UNKNOWN, "hmcop", 7) <= met(m.UNKNOWN, "exact", 7) < met(m.UNKNOWN, "exact", 2)
 
 
 def test_meshes():

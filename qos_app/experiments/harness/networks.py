@@ -54,11 +54,13 @@ class Family(NamedTuple):
     draw: Callable[[Generator], Shape]
 
 
-def families(options: Options, *sizes: int) -> list[Family]:
+def families(options: Options, *sizes: int, degree: float | None = None) -> list[Family]:
     """The user's topology, or else Waxman networks of these sizes."""
     if options.topology:
         return [family_of(options.topology)]
     chosen = [options.nodes] if options.nodes else sizes
+    if degree:
+        return [Family(f"{n} nodes, degree {degree}", partial(waxman, n, degree)) for n in chosen]
     # The papers call their 32-node network sparse, and give no network's degree.
     return [Family(f"{n} nodes", partial(waxman, n, 3.4 if n <= 32 else 4)) for n in chosen]
 
