@@ -101,6 +101,13 @@ ALGORITHMS: Mapping[str, Algorithm] = MappingProxyType(
             _STALENESS,
             reads_bounds=True,
         ),
+        "integer-hmpr": Algorithm(
+            "HMPR on whole numbers",
+            "makes HMPR's choices exactly, in polynomial time on equal classes",
+            "integer_hmpr.integer_hmpr",
+            _STALENESS,
+            reads_bounds=True,
+        ),
         "imacp": Algorithm(
             "Iterative multiple additively constrained path",
             _COMPLETE,

@@ -18,7 +18,7 @@ from tests.routing.oracle import (
 
 CASES = 1500
 OPTIMAL = {"exact": 1, "emcop": 1, "olsa": 1.1, "tolsa": 1.1}
-COMPLETE = {*OPTIMAL, "hmpr", "imacp", "ebfa", "emcp", "sda", "deb", "larac"}
+COMPLETE = {*OPTIMAL, "hmpr", "integer-hmpr", "imacp", "ebfa", "emcp", "sda", "deb", "larac"}
 
 
 @cache

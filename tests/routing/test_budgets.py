@@ -24,7 +24,9 @@ def partition():
     return Network(links), sum(sizes) // 2
 
 
-@pytest.mark.parametrize("algorithm", ["exact", "hmpr", "imacp", "ebfa", "emcp", "emcop"])
+@pytest.mark.parametrize(
+    "algorithm", ["exact", "hmpr", "integer-hmpr", "imacp", "ebfa", "emcp", "emcop"]
+)
 def test_the_budget_ends_a_hopeless_search(algorithm):
     network, half = partition()
     limits = {"delay_ms": half, "cost": half}

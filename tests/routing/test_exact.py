@@ -10,6 +10,8 @@ from qos_app.routing.algorithms import exact
 from tests.routing.oracle import assert_sound, mesh, total
 from tests.routing.test_brute_force import cases
 
+EXHAUSTIVE = "ebfa", "emcp", "emcop", "integer-hmpr"
+
 
 @pytest.fixture(params=["whole trees", "prices after a short search", "prices alone"])
 def way(request, monkeypatch):
@@ -136,7 +138,7 @@ def test_no_heuristic_does_better_on_the_same_budget(budget):
             ours = find_path(network, 0, 195, minimize="cost", **question)
             rescued += "found_by" in ours.details
             for name, algorithm in ALGORITHMS.items():
-                if name in ("ebfa", "emcp", "emcop") or not algorithm.solves(len(limits), None):
+                if name in EXHAUSTIVE or not algorithm.solves(len(limits), None):
                     continue
                 minimize = "cost" if algorithm.solves(len(limits), "cost") else None
                 theirs = find_path(network, 0, 195, algorithm=name, minimize=minimize, **question)

@@ -83,7 +83,7 @@ def least_cost(problem: Problem) -> Answer:
 
     ends = problem.source, problem.destination
     network = Corridor(arrays.forward, arrays.backward, *ends, weights, problem.usable)
-    better, more_labels, ended = _priced_search(network, limits, is_whole, problem.work)
+    better, more_labels, ended = priced_search(network, limits, is_whole, problem.work)
     return Answer(path if better is None else better, ended, {"labels": labels + more_labels})
 
 
@@ -94,7 +94,7 @@ def _standing_prices(metric_count: int) -> FloatTable:
     return np.vstack((alone, (1, np.nan))) if metric_count == 2 else alone
 
 
-def _priced_search(
+def priced_search(
     network: Corridor, limits: Floats, is_whole: bool, work: Floats
 ) -> tuple[Ints | None, int, bool]:
     """Return the best path found within the limits, the labels made, and whether it is proved."""
