@@ -70,6 +70,26 @@ def test_stalled_clients_hold_nobody_up_and_are_dropped(server):
     assert server.log.read_text() == ""
 
 
+@pytest.mark.parametrize("sent", [b"", b"GET /v1/li", b"GET /v1/health HTTP/1.1\r\n\r\n", "tls"])
+def test_idle_connections_make_way_for_new_ones(start_server, tmp_path, sent):
+    """The server would wait 30 s for them, which is longer than this client waits."""
+    trusting, settings = ssl.create_default_context(), {}
+    if sent == "tls":
+        authority, pem = trustme.CA(), str(tmp_path / "server.pem")
+        authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
+        authority.configure_trust(trusting)
+        sent, settings = b"", {"tls": {"cert": pem, "key": pem}}
+    server = start_server(network="empty", **settings)
+    secure = closing(HTTPSConnection("127.0.0.1", server.port, timeout=20, context=trusting))
+    with ExitStack() as stack:
+        for _ in range(400):
+            idle = socket.create_connection(("127.0.0.1", server.port), 20)
+            stack.enter_context(idle).sendall(sent)
+        asker = stack.enter_context(secure if settings else connect(server))
+        assert status_of(asker, "/v1/health") == 200
+    assert server.log.read_text() == ""
+
+
 def test_a_large_body_gets_its_answer_however_it_is_sent(server):
     body = b'{"src": "10.0.0.1", "dst": "10.0.0.2"}'.ljust(1 << 20)
     for sent in (body, iter([body])):
