@@ -22,7 +22,7 @@ from qos_app.emulation import (
 from qos_app.emulation.controller import OPENFLOW_ADDRESS
 from qos_app.emulation.readings import is_in_range
 
-CALL, NEAR = 5060, 5061
+CALL, NEAR, BOOKED_CALL = 5060, 5061, 5062
 ADMITTED, ARP, LLDP = 44, 0x0806, 0x88CC
 CONFIG = {
     "flows": {"idle_timeout": "2s"},
@@ -30,6 +30,7 @@ CONFIG = {
     "services": [
         {"name": "call", "match": {"dst_port": CALL}, "max_hops": 4},
         {"name": "near", "match": {"dst_port": NEAR}, "max_hops": 1},
+        {"name": "booked call", "match": {"dst_port": BOOKED_CALL}, "bandwidth": "250kbps"},
     ],
 }
 PORT_LIMIT = 2000  # Packets a second that a host's port passes to the controller, or floods.
@@ -59,7 +60,7 @@ def main() -> None:
 
 def expect_new_call(lab: Lab) -> None:
     """Installed rules need no controller, but a new flow does."""
-    report = lab.host("s2").send_udp(lab.host("s4"), CALL, count=20).wait()
+    report = lab.host("s2").send_udp(lab.host("s4"), BOOKED_CALL, count=20).wait()
     expect_timing(
         report.lost == 0,
         f"  meanwhile another host's new call is admitted: {report}",

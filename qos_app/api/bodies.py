@@ -7,7 +7,7 @@ from pydantic import ConfigDict, StrictBool, model_validator
 from qos_app import routing
 from qos_app.config import fields
 from qos_app.config.traffic import Asking, Packets
-from qos_app.control.pipeline.flow_rules import ADMITTED_DSCP
+from qos_app.control.pipeline.placement import ADMITTED_DSCP
 
 MOST_RULES_PER_SWITCH = 96
 

@@ -10,11 +10,13 @@ from qos_app.control.common.journal import Event
 from qos_app.control.common.match import PROTOCOLS, address_of, format_mac
 from qos_app.control.common.settings import Demands
 from qos_app.control.controller import Controller
-from qos_app.control.flows import health
 from qos_app.control.flows.flow import Flow
+from qos_app.control.flows.lifecycle import STATES
 from qos_app.control.network.topology import Endpoint, Path, switches_of
+from qos_app.control.paths import limits
 from qos_app.control.paths.planner import Plan, Query
-from qos_app.control.pipeline.flow_rules import mark_of, unenforced
+from qos_app.control.pipeline.flow_rules import unenforced
+from qos_app.control.pipeline.placement import Placement
 
 _PROTOCOL_NAMES = {number: name for name, number in PROTOCOLS.items()}
 
@@ -24,7 +26,8 @@ def kind_of(flow: Flow) -> schemas.FlowKind:
 
 
 def flow_view(controller: Controller, flow: Flow) -> schemas.Flow:
-    context, demands = controller.context, flow.demands
+    """What the switches have confirmed, and never what is only wanted."""
+    demands, placed = flow.demands, flow.confirmed or Placement(flow.traffic, None)
     return {
         "id": flow.id,
         "kind": kind_of(flow),
@@ -32,13 +35,13 @@ def flow_view(controller: Controller, flow: Flow) -> schemas.Flow:
         "match": _match_view(flow),
         "algorithm": demands.algorithm if demands else None,
         "demands": _demands_view(demands) if demands else None,
-        "state": flow.state.value,
+        "state": STATES[flow.stage],
         "reason": flow.reason,
-        **_paths_view(controller, flow.src, flow.path, flow.backup),
+        **_paths_view(controller, placed.traffic.src, placed.path, placed.backup),
         "reserved_mbps": flow.booked_bps / 1e6,
-        "measured_mbps": flow.rate.per_second * 8e-6 if flow.rate else None,
-        "mark": mark_of(flow),
-        "not_enforced": unenforced(flow, context.topology, context.settings),
+        "measured_mbps": flow.measured_mbps,
+        "mark": placed.mark,
+        "not_enforced": _unenforced(controller, flow, placed),
         "history": [history_view(controller, event) for event in flow.history],
     }
 
@@ -51,7 +54,7 @@ def reservation_view(controller: Controller, flow: Flow) -> schemas.Reservation:
 def path_view(
     controller: Controller, src: Endpoint, dst: Endpoint, demands: Demands
 ) -> schemas.PathAnswer:
-    plan = controller.admission.plan(Query(src.dpid, dst.dpid, demands))
+    plan = controller.admission.chooser.answer(Query(src.dpid, dst.dpid, demands))
     if isinstance(plan, Plan):
         return {
             "status": "found",
@@ -75,6 +78,13 @@ def history_view(controller: Controller, event: Event) -> schemas.HistoryEntry:
     return {"time": moment, "event": event.kind, "reason": event.message}
 
 
+def _unenforced(controller: Controller, flow: Flow, placed: Placement) -> list[str]:
+    gaps = unenforced(placed, controller.context)
+    if flow.demands and not flow.demands.bandwidth_bps:
+        gaps.insert(0, "priority: it asks for no bandwidth, so it could not be policed")
+    return gaps
+
+
 def _paths_view(
     controller: Controller, src: Endpoint, path: Path | None, backup: Path | None
 ) -> schemas.Paths:
@@ -92,23 +102,24 @@ def _totals(controller: Controller, path: Path | None) -> dict[str, float]:
     if path is None or topology.first_gap(path):
         return {}
     links = [topology.links[key] for key in path]
-    totals = {**health.totals(path, topology), "cost": sum(link.cost for link in links)}
+    totals = {**limits.totals(path, topology), "cost": sum(link.cost for link in links)}
     if links:
         totals["bandwidth_mbps"] = min(map(controller.view.available_mbps, links))
     return totals
 
 
 def _demands_view(demands: Demands) -> schemas.Demands:
-    limits = {f"max_{metric}": limit for metric, limit in demands.limits.items()}
-    view = {"bandwidth_mbps": demands.bandwidth_mbps, **limits, "protect": demands.protect}
+    most = {f"max_{metric}": limit for metric, limit in demands.limits.items()}
+    view = {"bandwidth_mbps": demands.bandwidth_mbps, **most, "protect": demands.protect}
     return cast(schemas.Demands, view)
 
 
 def _match_view(flow: Flow) -> dict[str, int | str]:
-    match, selector = flow.match, flow.selector
+    match, selector = flow.traffic.match, flow.traffic.selector
+    src_mac, dst_mac = flow.traffic.macs
     view: dict[str, Any] = {
-        "eth_src": format_mac(flow.macs[0]),
-        "eth_dst": format_mac(flow.macs[1]),
+        "eth_src": format_mac(src_mac),
+        "eth_dst": format_mac(dst_mac),
     }
     if selector:
         view |= {

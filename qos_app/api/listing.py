@@ -14,7 +14,6 @@ from pydantic_core import to_json
 
 from qos_app.api.gateway import Gateway, read
 from qos_app.control.controller import Controller
-from qos_app.control.network.context import Context
 
 T = TypeVar("T")
 V = TypeVar("V")
@@ -30,7 +29,7 @@ class Query(Protocol[Item]):
     @property
     def has_filter(self) -> bool: ...
 
-    def keeps(self, context: Context, item: Item, /) -> bool: ...
+    def keeps(self, controller: Controller, item: Item, /) -> bool: ...
 
 
 def encode(value: object) -> bytes:
@@ -67,9 +66,7 @@ def list_response(
     """A JSON array, sent as it is built. `view` gives None for an item that has since gone."""
     items = read(gateway, lambda controller: list(source(controller)))
     if query.has_filter:
-        kept = in_slices(
-            gateway, items, lambda c, item: item if query.keeps(c.context, item) else None
-        )
+        kept = in_slices(gateway, items, lambda c, item: item if query.keeps(c, item) else None)
         items = list(chain.from_iterable(kept))
     end = query.offset + (query.limit or len(items))
 

@@ -17,7 +17,8 @@ from qos_app.api.flow_views import kind_of
 from qos_app.api.gateway import Gateway, Standing, read
 from qos_app.api.listing import in_slices
 from qos_app.control.controller import Controller
-from qos_app.control.flows.flow import Flow, State
+from qos_app.control.flows.flow import Flow
+from qos_app.control.flows.lifecycle import STATES
 
 T = TypeVar("T")
 Labels = dict[str, str]
@@ -48,7 +49,7 @@ def exposition(gateway: Gateway) -> Iterator[bytes]:
 
     stats = read(gateway, network_views.stats_view)
     services = read(gateway, lambda c: [service.name for service in c.context.settings.services])
-    flows = Counter(viewed(lambda c: c.context.flows.by_id.values(), _group_of))
+    flows = Counter(viewed(lambda c: c.flows.by_id.values(), _group_of))
     links = list(viewed(lambda c: c.context.topology.links.values(), network_views.link_view))
     switches = list(
         viewed(lambda c: c.context.topology.connected(), lambda _, s: network_views.switch_view(s))
@@ -95,12 +96,12 @@ def _totals(stats: schemas.Stats, standing: Standing) -> Iterator[_Family]:
 
 
 def _group_of(_: Controller, flow: Flow) -> tuple[str, str, str]:
-    return kind_of(flow), flow.service.name if flow.service else "", flow.state.value
+    return kind_of(flow), flow.service.name if flow.service else "", STATES[flow.stage]
 
 
 def _flows(counts: Counter[tuple[str, str, str]], services: list[str]) -> _Family:
     kinds = [("reservation", ""), ("best-effort", ""), *(("service", name) for name in services)]
-    empty = {(*kind, state.value): 0 for kind, state in product(kinds, State)}
+    empty = {(*kind, state): 0 for kind, state in product(kinds, STATES.values())}
     samples = [
         ({"kind": kind, "service": service, "state": state}, count)
         for (kind, service, state), count in (empty | counts).items()

@@ -6,7 +6,7 @@ from typing import cast
 from qos_app.api import schemas
 from qos_app.control.common.match import format_mac
 from qos_app.control.controller import Controller
-from qos_app.control.flows.flow import State
+from qos_app.control.flows.flow import Stage
 from qos_app.control.hosts.table import Host
 from qos_app.control.network.linkview import BANDWIDTH
 from qos_app.control.network.topology import Endpoint, Link, LinkKey, Port, Switch
@@ -68,7 +68,7 @@ def link_view(controller: Controller, link: Link) -> schemas.Link:
         **ends_view(link.key),
         "capacity_mbps": link.capacity_mbps,
         "capacity_source": link.capacity_source,
-        "reserved_mbps": controller.context.flows.reserved_bps.get(link.key, 0) / 1e6,
+        "reserved_mbps": controller.context.bookings.reserved.get(link.key, 0) / 1e6,
         "load_mbps": sender.tx.per_second * 8e-6 if sender else 0.0,
         "cost": link.cost,
         "measured": cast(schemas.Measured, measured),
@@ -101,14 +101,14 @@ def stats_view(controller: Controller) -> schemas.Stats:
     context = controller.context
     journal, counts = context.journal, context.journal.counts
     policies = [p for link in context.topology.links.values() for p in link.policies.values()]
-    troubled = [flow.state for flow in context.flows.troubled]
+    troubled = [flow.stage for flow in controller.admission.lifecycle.troubled]
     return {
         "switches": sum(1 for _ in context.topology.connected()),
         "links": len(context.topology.links),
-        "hosts": len(context.hosts.by_mac),
-        "flows": len(context.flows.by_id),
-        "degraded_flows": troubled.count(State.DEGRADED),
-        "refused_flows": troubled.count(State.REFUSED),
+        "hosts": len(controller.hosts.by_mac),
+        "flows": len(controller.flows.by_id),
+        "degraded_flows": troubled.count(Stage.DEGRADED),
+        "refused_flows": troubled.count(Stage.REFUSED),
         "policy": context.settings.updates.policy,
         "classes": max((policy.class_count for policy in policies), default=0),
         "samples": counts["samples"],

@@ -16,9 +16,10 @@ from qos_app.api.flow_views import kind_of
 from qos_app.api.schemas import FlowKind
 from qos_app.config import fields
 from qos_app.control.common.match import address_of
+from qos_app.control.controller import Controller
 from qos_app.control.flows.flow import Flow
+from qos_app.control.flows.lifecycle import STATES
 from qos_app.control.hosts.table import Host
-from qos_app.control.network.context import Context
 from qos_app.control.network.topology import Link, Switch
 
 _MOST = 10**9
@@ -72,7 +73,7 @@ class SwitchQuery(Page):
     dpid: _Dpid | None = None
     """Only this switch."""
 
-    def keeps(self, context: Context, switch: Switch) -> bool:
+    def keeps(self, controller: Controller, switch: Switch) -> bool:
         return self.dpid in (None, switch.dpid)
 
 
@@ -82,7 +83,7 @@ class HostQuery(Page):
     ip: _Address | None = None
     """Only the host with this address."""
 
-    def keeps(self, context: Context, host: Host) -> bool:
+    def keeps(self, controller: Controller, host: Host) -> bool:
         return self.dpid in (None, host.at.dpid) and self.ip in (None, *host.addresses)
 
 
@@ -90,7 +91,7 @@ class LinkQuery(Page):
     dpid: _Dpid | None = None
     """Only links from or to this switch."""
 
-    def keeps(self, context: Context, link: Link) -> bool:
+    def keeps(self, controller: Controller, link: Link) -> bool:
         return self.dpid in (None, link.key.src.dpid, link.key.dst.dpid)
 
 
@@ -102,25 +103,26 @@ class ReservationQuery(Page):
     ip: _Address | None = None
     """Only those from or to this address."""
 
-    def keeps(self, context: Context, flow: Flow) -> bool:
+    def keeps(self, controller: Controller, flow: Flow) -> bool:
         return (
-            (not self.state or flow.state.value in self.state)
+            (not self.state or STATES[flow.stage] in self.state)
             and (self.dpid is None or self._meets_switch(flow))
-            and (self.ip is None or self._has_address(context, flow))
+            and (self.ip is None or self._has_address(controller, flow))
         )
 
     def _meets_switch(self, flow: Flow) -> bool:
-        return self.dpid in (flow.src.dpid, flow.dst.dpid, *(key.dst.dpid for key in flow.links))
+        passed = [key.dst for key in flow.confirmed.links] if flow.confirmed else []
+        return any(at.dpid == self.dpid for at in (*flow.traffic.ends, *passed))
 
-    def _has_address(self, context: Context, flow: Flow) -> bool:
+    def _has_address(self, controller: Controller, flow: Flow) -> bool:
         if flow.is_reservation:
             return self.ip in flow.addresses
-        match = flow.match
+        match = flow.traffic.match
         if ends := [end for end in (match.src, match.dst) if isinstance(end, int)]:
             return any(address_of(match.eth_type, end) == self.ip for end in ends)
         # Best effort may go by MAC addresses alone.
-        host = context.hosts.by_address.get(self.ip) if self.ip else None
-        return host is not None and host.mac in flow.macs
+        host = controller.hosts.by_address.get(self.ip) if self.ip else None
+        return host is not None and host.mac in flow.traffic.macs
 
 
 class FlowQuery(ReservationQuery):
@@ -129,11 +131,11 @@ class FlowQuery(ReservationQuery):
     service: str | None = None
     """Only flows of the service with this name."""
 
-    def keeps(self, context: Context, flow: Flow) -> bool:
+    def keeps(self, controller: Controller, flow: Flow) -> bool:
         return (
             (not self.kind or kind_of(flow) in self.kind)
             and (self.service is None or self.service == (flow.service and flow.service.name))
-            and super().keeps(context, flow)
+            and super().keeps(controller, flow)
         )
 
 

@@ -63,7 +63,7 @@ class Routes:
         return list_response(
             self._gateway,
             query,
-            lambda c: c.context.hosts,
+            lambda c: c.hosts,
             lambda c, host: network_views.host_view(host),
         )
 
@@ -85,16 +85,14 @@ class Routes:
         return list_response(
             self._gateway,
             query,
-            lambda c: c.context.flows.by_id.values(),
-            lambda c, flow: flow_views.flow_view(c, flow) if flow in c.context.flows else None,
+            lambda c: c.flows.by_id.values(),
+            lambda c, flow: flow_views.flow_view(c, flow) if flow in c.flows else None,
         )
 
     @route("GET /v1/flows/{id}", schemas.Flow, problems=_UNKNOWN_ID, needs="network")
     def get_flow(self, id: str) -> schemas.Flow:
         """One flow."""
-        return read(
-            self._gateway, lambda c: flow_views.flow_view(c, _found(c.context.flows.by_id.get(id)))
-        )
+        return read(self._gateway, lambda c: flow_views.flow_view(c, _found(c.flows.by_id.get(id))))
 
     @route("GET /v1/stats", schemas.Stats)
     def get_stats(self) -> schemas.Stats:
@@ -154,7 +152,7 @@ class Routes:
             self._gateway,
             query,
             lambda c: c.reservations.acknowledged(),
-            lambda c, f: flow_views.reservation_view(c, f) if f in c.context.flows else None,
+            lambda c, f: flow_views.reservation_view(c, f) if f in c.flows else None,
         )
 
     @route("GET /v1/reservations/{id}", schemas.Reservation, problems=_UNKNOWN_ID, needs="network")

@@ -4,24 +4,28 @@ import logging
 from collections.abc import Iterable, Sequence
 from functools import partial
 
+from qos_app.control.common.failure import Failure
 from qos_app.control.common.match import LLDP
 from qos_app.control.common.rules import Kind, Rule
 from qos_app.control.common.settings import Settings
+from qos_app.control.flows import usage
 from qos_app.control.flows.admission import Admission
 from qos_app.control.flows.flow import Flow
 from qos_app.control.flows.forwarding import Forwarding
+from qos_app.control.flows.records import ReservationRecord, Store
 from qos_app.control.flows.recovery import Recovery
 from qos_app.control.flows.reservations import Reservations
 from qos_app.control.flows.watch import Watch
 from qos_app.control.hosts.broadcast import Broadcast
-from qos_app.control.hosts.learning import Learning
-from qos_app.control.hosts.table import Host
+from qos_app.control.hosts.learning import HostListeners, Learning
+from qos_app.control.hosts.search import HostSearch
+from qos_app.control.hosts.table import Host, HostTable
 from qos_app.control.network.context import Context
 from qos_app.control.network.discovery import Discovery, Listeners
 from qos_app.control.network.linkview import LinkView
 from qos_app.control.network.monitor import Monitor, Readings
-from qos_app.control.network.outside import Failure, ReservationRecord, Store
 from qos_app.control.network.topology import (
+    ABSENCE,
     Endpoint,
     Features,
     Link,
@@ -34,7 +38,6 @@ from qos_app.control.network.topology import (
 from qos_app.control.pipeline.punts import punt_rules
 
 _LLDP = LLDP.to_bytes(2, "big")
-_ABSENCE = 60.0
 
 
 class Controller:
@@ -45,23 +48,27 @@ class Controller:
         self.context = context
         self._stale_punts: set[int] = set()
         self.view = LinkView(context)
-        self.monitor = Monitor(context, self.view)
-        self.admission = Admission(context, self.view)
-        self.watch = Watch(context, self.view, self.admission)
+        self.hosts = hosts = HostTable()
+        self.admission = admission = Admission(context, self.view)
+        self.flows, self._ledger = admission.flows, admission.ledger
+        self._upset = admission.lifecycle.upset
+        self.monitor = Monitor(context, self.view, partial(usage.entries_to_count, admission))
+        self._watch = Watch(context, self.view, admission)
         self.broadcast = Broadcast(context)
         listeners = Listeners(
-            self._link_up, self.view.sample_timing, self._link_down, self._role_changed
+            self._link_up, self.view.sample_timing, self._link_down, self._role_changed, hosts.at
         )
         self.discovery = Discovery(context, secret, listeners)
-        self.learning = Learning(context, self.admission, self._host_changed)
+        self.learning = Learning(
+            context, hosts, HostListeners(self._host_found, self._host_left, self._has_flows)
+        )
         self.forwarding = Forwarding(
-            context, self.discovery, self.learning, self.admission, self.broadcast
+            context, self.discovery, hosts, self.learning, self.broadcast, admission
         )
-        self.reservations = Reservations(context, self.admission, self.broadcast, store, secret)
+        search = HostSearch(context, hosts, self.broadcast)
+        self.reservations = Reservations(context, admission, search, store, secret)
         self.reservations.restore(stored)
-        self._recovery = Recovery(
-            context, self.admission, self.learning, self.forwarding, self.watch
-        )
+        self._recovery = Recovery(context, hosts, self.learning, admission, self.forwarding)
 
     def switch_up(
         self,
@@ -81,11 +88,12 @@ class Controller:
         context.journal.record("switch-up", f"switch {dpid} is connected{without}")
         self._install_punts(dpid)
         self._recovery.inherit(inherited)
+        self._ledger.switch_returned(dpid)
         trunks = {r.in_port for r in inherited if r.in_port and r.kind in (Kind.TRANSIT, Kind.TREE)}
         self.discovery.switch_up(switch, ports, trunks)
         self.broadcast.switch_up(dpid)
         if has_changed:
-            self._reinstall_through(dpid, f"switch {dpid} came back with other features")
+            self._reinstall_through(switch, f"switch {dpid} came back with other features")
 
     def switch_down(self, dpid: int, why: str) -> None:
         context = self.context
@@ -94,10 +102,9 @@ class Controller:
         context.topology.version += 1
         context.journal.record("switch-down", f"switch {dpid} is gone: {why}", logging.WARNING)
         self.discovery.switch_down(switch)
-        for port in switch.ports.values():
-            self._rescue_reservations_at(port.at)
+        self._reinstall(self._flows_ending_at(switch), f"switch {dpid} was away")
         since = switch.since
-        context.schedule.after(_ABSENCE, lambda: self._forget_switch(switch, since))
+        context.schedule.after(ABSENCE, lambda: self._forget_switch(switch, since))
 
     def port_changed(self, dpid: int, description: PortDescription) -> None:
         switch = self.context.topology.switches[dpid]
@@ -114,7 +121,7 @@ class Controller:
             switch.features = switch.features._replace(queues=queues)
             why = f"the queues of switch {dpid} changed"
             self.context.journal.record("queues-changed", why)
-            self._reinstall_through(dpid, why)
+            self._reinstall_through(switch, why)
 
     def channel_timed(self, dpid: int, seconds: float) -> None:
         self.discovery.channel_timed(self.context.topology.switches[dpid], seconds)
@@ -123,7 +130,7 @@ class Controller:
         self.monitor.ports_counted(self.context.topology.switches[dpid], readings)
 
     def flows_counted(self, byte_counts: Iterable[tuple[Flow, int]]) -> None:
-        self.monitor.flows_counted(byte_counts)
+        usage.count(self.admission, byte_counts, self.context.now)
 
     def packet_arrived(self, at: Endpoint, frame: bytes, arrived_at: float, is_copy: bool) -> None:
         context = self.context
@@ -140,8 +147,13 @@ class Controller:
             self.forwarding.packet_arrived(port, frame, arrived_at, is_copy)
 
     def flow_expired(self, flow: Flow) -> None:
-        if flow in self.context.flows:
-            self.admission.remove(flow, "it went idle")
+        if flow in self.flows:
+            self.admission.end(flow, "it went idle")
+
+    def rule_lost(self, flow: Flow, why: str) -> None:
+        """A switch lacks a rule that it had confirmed, and will not take it back."""
+        if flow in self.flows:
+            self._reinstall([flow], why)
 
     def shaping_read(self, at: Endpoint, rate_mbps: float | None) -> None:
         """The rate that the port is shaped to, learned some other way than by OpenFlow."""
@@ -163,7 +175,10 @@ class Controller:
         for link in context.topology.links.values():
             self._configure(link, anew=has_new_classes)
         if old.priority_queue != settings.priority_queue:
-            self._reinstall(context.flows.by_id.values(), "the priority queue changed")
+            self._reinstall(self.flows.by_id.values(), "the priority queue changed")
+        if old.interval != settings.interval:
+            context.schedule.restart_periods()
+            self.discovery.interval_changed()
 
     def _install_punts(self, dpid: int) -> None:
         def done(failure: Failure | None) -> None:
@@ -174,20 +189,15 @@ class Controller:
         if switch := self.context.topology.switches.get(dpid):
             self.context.dataplane.replace(dpid, punt_rules(switch, self.context.settings), done)
 
-    def _reinstall_through(self, dpid: int, why: str) -> None:
-        flows = self.context.flows
-        ports = self.context.topology.switches[dpid].ports.values()
-        affected = [
-            flow for key, on in flows.on_link.items() if key.src.dpid == dpid for flow in on
-        ]
-        affected += [flow for port in ports for flow in self._flows_at(port.at)]
-        self._reinstall(affected, why)
+    def _reinstall_through(self, switch: Switch, why: str) -> None:
+        on_link = self._ledger.on_link
+        passing = [flow for key in on_link if key.src.dpid == switch.dpid for flow in on_link[key]]
+        self._reinstall(passing + self._flows_ending_at(switch), why)
 
     def _reinstall(self, flows: Iterable[Flow], why: str) -> None:
         for flow in flows:
-            if flow.is_admitted and not flow.is_restoring:
-                flow.install_failure = why
-                self.watch.rescue([flow])
+            self._ledger.doubt(flow, why)
+            self._upset([flow])
 
     def _forget_switch(self, switch: Switch, since: float) -> None:
         if switch.is_connected or switch.since != since:
@@ -200,7 +210,7 @@ class Controller:
 
     def _configure(self, link: Link, *, anew: bool = False) -> None:
         self.monitor.configure(link, anew=anew)
-        self.watch.link_resized(link)
+        self._watch.link_resized(link)
 
     def _link_up(self, link: Link) -> None:
         self._configure(link)
@@ -209,7 +219,7 @@ class Controller:
     def _link_down(self, link: Link) -> None:
         self.view.stop_advertising(link)
         self.broadcast.link_down(link.key)
-        self.watch.rescue(self.context.flows.on_link.get(link.key, ()))
+        self._upset(self._ledger.on_link.get(link.key, ()))
 
     def _role_changed(self, port: Port) -> None:
         self.broadcast.role_changed(port)
@@ -219,14 +229,19 @@ class Controller:
         if port.role is Role.EDGE:
             self.forwarding.catch_up(port)
         else:
-            self._rescue_reservations_at(port.at)
             self.learning.port_lost(port.at)
+        self._upset(self.flows.at_port.get(port.at, ()))
 
-    def _host_changed(self, host: Host) -> None:
-        self.watch.rescue(self.reservations.follow(host))
+    def _host_found(self, host: Host) -> None:
+        self.reservations.follow(host, self.hosts.claimed.intersection(host.addresses))
 
-    def _rescue_reservations_at(self, at: Endpoint) -> None:
-        self.watch.rescue(flow for flow in self._flows_at(at) if flow.is_reservation)
+    def _host_left(self, host: Host, why: str) -> None:
+        for flow in list(self.flows.of_host.get(host.mac, ())):
+            self.admission.end(flow, why)
 
-    def _flows_at(self, at: Endpoint) -> Iterable[Flow]:
-        return self.context.flows.at_port.get(at, ())
+    def _has_flows(self, host: Host) -> bool:
+        return host.mac in self.flows.of_host or host.mac in self.flows.reservations_of
+
+    def _flows_ending_at(self, switch: Switch) -> list[Flow]:
+        at_port = self.flows.at_port
+        return [flow for port in switch.ports.values() for flow in at_port.get(port.at, ())]

@@ -10,14 +10,15 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from ipaddress import IPv4Address
 
+from qos_app.control.common.failure import Done
 from qos_app.control.common.journal import Journal
 from qos_app.control.common.rules import Kind, Rule
 from qos_app.control.common.schedule import Schedule
 from qos_app.control.common.settings import Settings
 from qos_app.control.controller import Controller
 from qos_app.control.flows.flow import Flow
+from qos_app.control.flows.records import ReservationRecord
 from qos_app.control.network.context import Context
-from qos_app.control.network.outside import Done, ReservationRecord
 from qos_app.control.network.topology import Endpoint, Features, PortCounters, PortDescription
 from qos_app.experiments.fluid import FRAME_BYTES, FluidLink
 from qos_app.formats import Topology
@@ -84,7 +85,8 @@ class Simulation:
     ) -> None:
         if isinstance(owner, Flow):
             self._started_at.setdefault(owner, self.schedule.now)
-            self._reroute(owner, [self._ports[src.dpid][src.port] for src, _ in owner.path or ()])
+            path = (owner.wanted and owner.wanted.path) or ()
+            self._reroute(owner, [self._ports[src.dpid][src.port] for src, _ in path])
         self.replace(owner, rules, done)
 
     def replace(self, owner: Hashable, rules: Sequence[Rule], done: Done | None = None) -> None:
@@ -101,6 +103,15 @@ class Simulation:
         if isinstance(owner, Flow) and owner in self._routes:
             self._reroute(owner, [])
             del self._routes[owner], self._started_at[owner]
+
+    def confirm(self, dpid: int, done: Done) -> None:
+        done(None)
+
+    def discard(self, inherited: Sequence[Rule]) -> None:
+        """These switches start empty."""
+
+    def set_tree(self, dpid: int, ports: Sequence[int], on_refused: object) -> None:
+        """Nothing is broadcast."""
 
     def send_probe(self, at: Endpoint, frame: bytes, queue: int | None) -> None:
         if wire := self._ports[at.dpid].get(at.port):
@@ -120,7 +131,7 @@ class Simulation:
         if Kind.BOOKED_ENTRY in entries:
             self.controller.flows_counted(
                 (flow, int(flow.booked_bps / 8 * (now - self._started_at[flow])))
-                for flow in self.controller.context.flows.booked_from.get(dpid, ())
+                for flow in self.controller.admission.ledger.booked_from.get(dpid, ())
             )
         for port, wire in self._ports[dpid].items():
             sent, received = wire.count(now), self._ports[wire.dst.dpid][wire.dst.port].count(now)

@@ -1,5 +1,6 @@
 """What the network is asked for: the p(x) of eq. 2.1, learnt from requests."""
 
+import itertools
 import math
 from collections import deque
 from collections.abc import Iterable
@@ -9,6 +10,7 @@ import numpy as np
 from qos_app.linkstate.curve import Curve, build_curve
 from qos_app.linkstate.partition import Floats
 from qos_app.linkstate.settings import MetricScale, check_number
+from qos_app.linkstate.stagger import phase
 
 REMEMBERED_REQUESTS = 256
 HALF_LIFE_S = 3600.0
@@ -21,7 +23,6 @@ REFRESH_S = 10.0
 AGEING_S = 300.0
 # The distribution has shifted when the share of requests up to some size has moved by this much.
 SHIFT = 0.15
-GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
 class Demand:
@@ -40,8 +41,8 @@ class Demand:
             check_number("a requested amount", amount)
         self._amounts: deque[float] = deque(maxlen=REMEMBERED_REQUESTS)
         self._times: deque[float] = deque(maxlen=REMEMBERED_REQUESTS)
-        self._phase = 0.0
         self.shifts = 0
+        self._policies = itertools.count(1)
         self._summarise(-math.inf)
         self._at_last_shift = self._sizes, self._shares
 
@@ -70,8 +71,7 @@ class Demand:
 
     def next_phase(self) -> float:
         """A number in [0, 1), far from those given before, to stagger the policies' work."""
-        self._phase = (self._phase + GOLDEN_RATIO) % 1
-        return self._phase
+        return phase(next(self._policies))
 
     def _summarise(self, now: float) -> None:
         ages = np.maximum(now - np.array(self._times), 0)

@@ -16,6 +16,14 @@ _LARGE_SAMPLE = 50
 _IMPLAUSIBLE = 1e-3
 _LEAST_PROBES_LOST = 2
 _RECENT_READINGS = 3
+_CONFIRMATION_LAG = 2  # readings, from the start of a period until its loss counts
+
+
+class Counters(NamedTuple):
+    sent: int
+    received: int
+    now: float
+    skew: float
 
 
 class _Period(NamedTuple):
@@ -29,7 +37,7 @@ class LossEstimator:
 
     def __init__(self) -> None:
         self.loss = 0.0
-        self._last: tuple[int, int, float] | None = None
+        self._last: Counters | None = None
         self._lost = self._overdue = 0.0
         self._unconfirmed = _Period()
         self._periods: deque[_Period] = deque(maxlen=_READINGS)
@@ -40,12 +48,13 @@ class LossEstimator:
         Returns whether many more packets are missing than of late, which only another reading can
         confirm.
         """
-        last, self._last = self._last, (sent, received, now)
-        if last is None or sent < last[0] or received < last[1] or now <= last[2]:
+        last, self._last = self._last, Counters(sent, received, now, skew)
+        if last is None or sent < last.sent or received < last.received or now <= last.now:
             self._lost = self._overdue = float("inf")  # the next reading sets them
             return False
         earlier = self._unconfirmed
-        latest = self._unconfirmed = _Period(sent - last[0], (sent - last[0]) / (now - last[2]))
+        more = sent - last.sent
+        latest = self._unconfirmed = _Period(more, more / (now - last.now))
         band = 1 + max(latest.per_second, earlier.per_second) * skew
         missing = sent - received
         confirmed, self._overdue = min(self._overdue, missing - band), missing - band
@@ -58,12 +67,12 @@ class LossEstimator:
         ):
             lost = 0.0
         self._periods.append(_Period(earlier.sent, earlier.per_second, lost))
-        self.loss = self._recent_loss() if lost or self.loss else 0.0
+        self.loss = self.recent_loss() if lost or self.loss else 0.0
         return self._overdue - self._lost > 1 + 2 * self.loss * latest.sent
 
-    def _recent_loss(self) -> float:
+    def recent_loss(self, periods: int = _READINGS) -> float:
         sent = lost = 0.0
-        for period_sent, _, period_lost in reversed(self._periods):
+        for period_sent, _, period_lost in islice(reversed(self._periods), periods):
             if not period_sent:
                 continue
             ratio = period_lost / period_sent
@@ -77,6 +86,13 @@ class LossEstimator:
         return lost / sent if sent else 0.0
 
 
+class _Probes(NamedTuple):
+    """Counts so far."""
+
+    sent: int
+    lost: int
+
+
 class LinkLoss:
     """By the counters where they show any loss, and otherwise by the probes.
 
@@ -84,32 +100,38 @@ class LinkLoss:
     wait in that queue too, but they are few, so their figure is rough.
     """
 
-    __slots__ = ("_counters", "_probes", "loss")
+    __slots__ = ("_counters", "_fair_readings", "_probes", "admitted", "loss")
 
     def __init__(self) -> None:
         self.loss = 0.0
+        self.admitted = 0.0
+        """The loss since a priority queue was last seen to drop only best effort."""
         self._counters = LossEstimator()
-        self._probes: deque[tuple[int, int]] = deque(maxlen=_READINGS)
+        self._probes: deque[_Probes] = deque(maxlen=_READINGS)
+        self._fair_readings = _READINGS + _CONFIRMATION_LAG
 
-    def read(self, counters: tuple[int, int, float, float] | None, heard: int, lost: int) -> bool:
-        """`counters`, if kept, and the result are those of `LossEstimator.read`.
-
-        `heard` and `lost` count the link's probes so far.
-        """
+    def read(self, counters: Counters | None, heard: int, lost: int, spares_admitted: bool) -> bool:
+        """`heard` and `lost` count the link's probes. The result is that of the estimator."""
         is_suspect = counters is not None and self._counters.read(*counters)
         counted = self._counters.loss if counters else 0.0
         if counted:
             self._probes.clear()  # or they would remember this loss long after the counters
-        self._probes.append((heard + lost, lost))
+        self._probes.append(_Probes(heard + lost, lost))
         self.loss = counted or self._probe_loss()
+        self._fair_readings = 0 if spares_admitted else self._fair_readings + 1
+        if counted:
+            periods = max(0, self._fair_readings - _CONFIRMATION_LAG)
+            self.admitted = self._counters.recent_loss(periods)
+        else:  # probes go with admitted traffic
+            self.admitted = 0.0 if spares_admitted else self.loss
         return is_suspect
 
     def _probe_loss(self) -> float:
-        probes = self._probes
-        if probes[-1][1] - probes[0][1] < _LEAST_PROBES_LOST:
+        probes, latest = self._probes, self._probes[-1]
+        if (lost := latest.lost - probes[0].lost) < _LEAST_PROBES_LOST:
             return 0.0
         start = max(0, len(probes) - 1 - _RECENT_READINGS)
-        if probes[start][1] == probes[0][1] and probes[-1][1] - probes[0][1] > _LEAST_PROBES_LOST:
+        if probes[start].lost == probes[0].lost and lost > _LEAST_PROBES_LOST:
             for _ in range(start):  # the loss has just begun, so the clean past would hide it
                 probes.popleft()
-        return (probes[-1][1] - probes[0][1]) / (probes[-1][0] - probes[0][0])
+        return lost / (latest.sent - probes[0].sent)

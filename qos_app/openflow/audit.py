@@ -10,6 +10,7 @@ from typing import Any
 from qos_app.control.common.journal import Journal
 from qos_app.control.common.schedule import Schedule
 from qos_app.control.network.topology import Queues
+from qos_app.linkstate.stagger import phase
 from qos_app.openflow import cookies, decode, encode
 from qos_app.openflow.session import Session
 from qos_app.openflow.survey import Survey, survey
@@ -39,7 +40,7 @@ class Auditor:
         """Keep an eye on the switch for as long as this connection lasts."""
         period = max(COUNT_PERIOD, len(self._tables) / _MOST_COUNTS_PER_SECOND)
         # Switches that connected together drift apart.
-        spread = 1 - session.dpid * 0.618034 % 1 / 4
+        spread = 1 - phase(session.dpid) / 4
         self._schedule.after(period * spread, partial(self._count, session))
 
     def audit(self, dpid: int) -> None:

@@ -20,8 +20,9 @@ _KINDS = {TAG | kind << 48: kind for kind in Kind}
 
 
 def cookie_of(rule: Rule) -> int:
+    effects = rule.out_ports, rule.fallback, rule.dscp, rule.queue, rule.meter, rule.idle_timeout
     # In two halves: a flow's rules share the first, and many flows' rules the second.
-    return _hash_match(rule.match) ^ _hash_rest(rule.kind, rule.priority, rule.in_port, rule[5:])
+    return _hash_match(rule.match) ^ _hash_rest(rule.kind, rule.priority, rule.in_port, effects)
 
 
 @lru_cache(256)

@@ -13,7 +13,7 @@ from qos_app.control.common.match import Masked, Match
 from qos_app.control.common.rules import Meter, Rule
 from qos_app.control.network.topology import PortCounters, PortDescription, Queues
 from qos_app.openflow import cookies
-from qos_app.openflow.encode import Failover
+from qos_app.openflow.encode import TREE_GROUP, Failover
 from qos_app.openflow.framework import ofproto as of
 from qos_app.openflow.framework import parser
 
@@ -176,7 +176,7 @@ def failover(group: Any) -> Failover | None:
 def found_rule(dpid: int, stats: Any, groups: Mapping[int, Failover | None]) -> FoundRule | None:
     if (kind := cookies.kind_of(stats.cookie)) is None:
         return None
-    meter_id = group_id = None
+    meter_id = group_id = fallback = None
     out_ports = []
     for instruction in stats.instructions:
         if isinstance(instruction, parser.OFPInstructionMeter):
@@ -184,9 +184,10 @@ def found_rule(dpid: int, stats: Any, groups: Mapping[int, Failover | None]) -> 
         for action in getattr(instruction, "actions", ()):
             if isinstance(action, parser.OFPActionOutput):
                 out_ports.append(action.port)
-            elif isinstance(action, parser.OFPActionGroup):
+            elif isinstance(action, parser.OFPActionGroup) and action.group_id != TREE_GROUP:
                 group_id = action.group_id
-                out_ports += [group.port] if (group := groups.get(group_id)) else []
+                if group := groups.get(group_id):
+                    out_ports, fallback = [group.port], group.fallback
     fields = dict(stats.match.items())
     values: dict[str, Any] = {
         _MATCH_FIELDS[name]: _value(name, value)
@@ -194,7 +195,7 @@ def found_rule(dpid: int, stats: Any, groups: Mapping[int, Failover | None]) -> 
         if name in _MATCH_FIELDS
     }
     in_port = fields.get("in_port")
-    rule = Rule(dpid, kind, stats.priority, in_port, Match(**values), tuple(out_ports))
+    rule = Rule(dpid, kind, stats.priority, in_port, Match(**values), tuple(out_ports), fallback)
     return FoundRule(rule, stats.cookie, meter_id, group_id)
 
 

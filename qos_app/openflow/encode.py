@@ -5,14 +5,17 @@ tests check every one against Ryu's own encoder.
 """
 
 import struct
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
 from qos_app.control.common.match import IPV6, SCTP, TCP, UDP, Masked, Match
-from qos_app.control.common.rules import CONTROLLER, Kind, Meter, Rule
+from qos_app.control.common.rules import CONTROLLER, TREE, Kind, Meter, Rule
 from qos_app.openflow.framework import ofproto as of
 
 VERSION = 4
+GROUP_IDS = range(0x9050_0000, 0x905F_FFFF)
+TREE_GROUP = GROUP_IDS.stop
 _HEADER = struct.Struct("!BBHI")
 _FLOW_MOD = struct.Struct("!QQBBHHHIIIH2x")
 _MATCH_HEAD = struct.Struct("!HH")
@@ -105,7 +108,10 @@ def actions(
     if group_id is not None:
         return packed + _WORD_ITEM.pack(of.OFPAT_GROUP, 8, group_id)
     for port in ports:
-        packed += _OUTPUT.pack(of.OFPAT_OUTPUT, 16, port, of.OFPCML_NO_BUFFER)
+        if port == TREE:
+            packed += _WORD_ITEM.pack(of.OFPAT_GROUP, 8, TREE_GROUP)
+        else:
+            packed += _OUTPUT.pack(of.OFPAT_OUTPUT, 16, port, of.OFPCML_NO_BUFFER)
     return packed
 
 
@@ -175,12 +181,20 @@ def delete_meter(meter_id: int) -> Message:
     return Message(of.OFPT_METER_MOD, struct.pack("!HHI", of.OFPMC_DELETE, 0, meter_id))
 
 
-def add_group(group_id: int, failover: Failover) -> Message:
-    def bucket(watched: int, out: int) -> bytes:
-        return struct.pack("!HHII4x", 32, 0, watched, of.OFPG_ANY) + actions((out,))
+def _bucket(watched: int, out: int) -> bytes:
+    return struct.pack("!HHII4x", 32, 0, watched, of.OFPG_ANY) + actions((out,))
 
+
+def set_tree_group(ports: Iterable[int], exists: bool) -> Message:
+    """A group that copies a packet to each of these ports. None goes back where it came from."""
+    command = of.OFPGC_MODIFY if exists else of.OFPGC_ADD
+    head = struct.pack("!HBxI", command, of.OFPGT_ALL, TREE_GROUP)
+    return Message(of.OFPT_GROUP_MOD, head + b"".join(_bucket(of.OFPP_ANY, port) for port in ports))
+
+
+def add_group(group_id: int, failover: Failover) -> Message:
     second = of.OFPP_IN_PORT if failover.turns_back else failover.fallback
-    buckets = bucket(failover.port, failover.port) + bucket(failover.fallback, second)
+    buckets = _bucket(failover.port, failover.port) + _bucket(failover.fallback, second)
     head = struct.pack("!HBxI", of.OFPGC_ADD, of.OFPGT_FF, group_id)
     return Message(of.OFPT_GROUP_MOD, head + buckets)
 

@@ -4,20 +4,22 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
+from qos_app.control.common.failure import Done
 from qos_app.control.common.journal import Journal
 from qos_app.control.common.rules import Kind, Rule
 from qos_app.control.common.schedule import Schedule
 from qos_app.control.controller import Controller
 from qos_app.control.flows.flow import Flow
 from qos_app.control.flows.recovery import PATIENCE
-from qos_app.control.network.outside import Done
 from qos_app.control.network.topology import Endpoint
+from qos_app.control.pipeline.punts import PROBE_KEY
 from qos_app.openflow import cookies, decode, encode, roles
 from qos_app.openflow.audit import Auditor
 from qos_app.openflow.framework import ofproto as of
 from qos_app.openflow.installer import Installer
 from qos_app.openflow.session import ANSWER_TIME, Channel, Session
 from qos_app.openflow.survey import Survey, survey
+from qos_app.openflow.table import Entry
 
 # Longer than control waits before it gives up on the flows that they belong to.
 INHERITANCE_TIME = PATIENCE + 8
@@ -38,7 +40,7 @@ class Fabric:
         self._mastership = mastership
         self._schedule = schedule
         self._journal = journal
-        self._installer = Installer(schedule)
+        self._installer = Installer(schedule, self._rule_lost)
         self._auditor = Auditor(
             schedule,
             journal,
@@ -126,6 +128,16 @@ class Fabric:
 
     def withdraw(self, owner: Hashable) -> None:
         self._installer.withdraw(owner)
+
+    def discard(self, inherited: Sequence[Rule]) -> None:
+        self._installer.discard(inherited)
+
+    def set_tree(self, dpid: int, ports: Sequence[int], on_refused: Callable[[], None]) -> None:
+        table = self._installer.tables[dpid]
+        table.tree_group.want(ports, on_refused, table.session)
+
+    def confirm(self, dpid: int, done: Done) -> None:
+        self._installer.confirm(dpid, done)
 
     def send(self, dpid: int, ports: Iterable[int], frame: bytes, dscp: int | None = None) -> None:
         ports = tuple(ports)
@@ -267,6 +279,10 @@ class Fabric:
         else:
             self.audit(session.dpid)
 
+    def _rule_lost(self, entry: Entry) -> None:
+        if isinstance(entry.owner, Flow) and entry.error:
+            self.controller.rule_lost(entry.owner, entry.error.cause)
+
     def _error(self, session: Session, message: bytes, arrived_at: float) -> None:
         error = decode.parsed(message)
         if roles.says_another_is_master(error):
@@ -275,6 +291,11 @@ class Fabric:
         elif not session.error_arrived(error):
             text = decode.error_text(error)
             self._journal.fault("switch_errors", f"switch {session.dpid} reports {text}")
+        # It would hear no probe, so each of its links would pass for two hosts' ports.
+        probes = self._installer.tables[session.dpid].entries.get(PROBE_KEY)
+        if session.is_ready and probes and probes.error:
+            self._journal.fault("failed_switches", f"{probes.error.cause}, the one for probes")
+            self._close(session, "it cannot be managed")
 
     def _ports_counted(self, session: Session, readings: list[Any] | None) -> None:
         if readings and session.is_ready:

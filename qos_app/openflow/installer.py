@@ -1,19 +1,23 @@
 """Changes an owner's rules, across switches, in an order that loses no packet and makes no loop.
 
-First go the rules that no packet can reach yet. Then those that replace a live rule, one at a
-time from the far end back, so a packet that meets a new rule meets only new rules after it. The
-entry rules go last. Each step waits for the switches' word on the one before, and rules that are
-no longer wanted stay until the packets that were under way have passed.
+First goes all that no packet can reach yet: new rules, and the meters and groups that the others
+need. If a switch refuses any of that, it is taken back and no packet has noticed. Then come the
+rules that replace live ones, a hop at a time from the far end back, so a packet that meets a new
+rule meets only new rules after it. The entry rules go last, but a flow that loses its booking
+loses its priority before any packet is turned onto a new link. Each step waits for the switches'
+word on the one before, and unwanted rules stay until the packets under way have passed.
 """
 
 from collections import deque
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import groupby
+from operator import attrgetter
 
-from qos_app.control.common.rules import ENTRIES, Rule
+from qos_app.control.common.failure import Done, Failure
+from qos_app.control.common.rules import ENTRIES, Kind, Rule
 from qos_app.control.common.schedule import Schedule
-from qos_app.control.network.outside import Done, Failure
 from qos_app.openflow.table import Entry, Table
 
 DRAIN_TIME = 1.0
@@ -27,19 +31,27 @@ class _Job:
     drains: bool
     on_entered: Callable[[], None] | None = None
     placed: list[Entry] = field(default_factory=list)
+    prepared: list[Entry] = field(default_factory=list)
+    taken_over: list[Entry] = field(default_factory=list)
+    """What the owner's unfinished jobs had placed when this one began."""
+    is_harmless: bool = True
+    """Neither it nor those jobs have changed a rule that packets can meet."""
     awaited: int = 0
 
 
 class _Tables(dict[int, Table]):
+    def __init__(self, on_lost: Callable[[Entry], None]) -> None:
+        self._on_lost = on_lost
+
     def __missing__(self, dpid: int) -> Table:
-        table = self[dpid] = Table(dpid)
+        table = self[dpid] = Table(dpid, self._on_lost)
         return table
 
 
 class Installer:
-    def __init__(self, schedule: Schedule) -> None:
+    def __init__(self, schedule: Schedule, on_lost: Callable[[Entry], None]) -> None:
         self._schedule = schedule
-        self.tables = _Tables()
+        self.tables = _Tables(on_lost)
         self._owned: dict[Hashable, list[Entry]] = {}
         self._jobs: dict[Hashable, _Job] = {}
 
@@ -47,83 +59,113 @@ class Installer:
         self, owner: Hashable, rules: Sequence[Rule], done: Done, on_entered: Callable[[], None]
     ) -> None:
         unreached: list[Rule] = []
-        live: list[Sequence[Rule]] = []
+        live: list[Rule] = []
         entries: list[Rule] = []
+        prepared: list[Entry] = []
         for rule in rules:
-            if rule.kind in ENTRIES:
-                entries.append(rule)
-            elif self.tables[rule.dpid].would_replace(rule):
-                live.append([rule])
-            else:
-                unreached.append(rule)
-        self._begin(_Job(owner, deque([unreached, *live, entries]), done, True, on_entered), set())
+            table = self.tables[rule.dpid]
+            replaces = table.would_replace(rule)
+            (entries if rule.kind in ENTRIES else live if replaces else unreached).append(rule)
+            if replaces and (rule.meter or rule.fallback is not None):
+                prepared.append(table.prepare(rule, owner))
+        hops = (list(hop) for _, hop in groupby(live, attrgetter("dpid", "in_port")))
+        demoted = self._demoted(entries) if live else []
+        stages = deque[Sequence[Rule]]([unreached, *filter(None, [demoted]), *hops, entries])
+        job = _Job(owner, stages, done, True, on_entered, [], prepared)
+        self._begin(job, {entry.rule.dpid for entry in prepared})
 
     def replace(self, owner: Hashable, rules: Sequence[Rule], done: Done | None = None) -> None:
         wanted = {(rule.dpid, rule.key) for rule in rules}
-        owned = self._owned.pop(owner, [])
+        owned = self._owned.pop(owner, []) + self._cancel(owner)
         self._remove([entry for entry in owned if (entry.rule.dpid, entry.rule.key) not in wanted])
         self._begin(_Job(owner, deque([rules]), done, drains=False), {e.rule.dpid for e in owned})
 
     def withdraw(self, owner: Hashable) -> None:
-        self._take_over(owner)
-        self._retire(self._owned.pop(owner, []))
+        self._retire(self._owned.pop(owner, []) + self._cancel(owner))
 
-    def _take_over(self, owner: Hashable) -> None:
-        if job := self._jobs.pop(owner, None):
-            self._owned.setdefault(owner, []).extend(job.placed)
+    def discard(self, inherited: Sequence[Rule]) -> None:
+        def remove(rules: list[Rule]) -> None:
+            for rule in rules:
+                self.tables[rule.dpid].discard(rule.key)
+
+        left = [rule for rule in inherited if rule.key in self.tables[rule.dpid].inherited]
+        remove([rule for rule in left if rule.kind in ENTRIES])
+        if left:
+            self._schedule.after(DRAIN_TIME, partial(remove, left))
+
+    def confirm(self, dpid: int, done: Done) -> None:
+        if session := self.tables[dpid].session:
+            session.confirm(done)
+        else:
+            done(Failure(f"switch {dpid} is not connected", dpid))
+
+    def _demoted(self, entries: list[Rule]) -> list[Rule]:
+        """The live entry rules without their mark and meter, if these new ones have none."""
+        demoted = []
+        for rule in entries:
+            old = self.tables[rule.dpid].entries.get(rule.key)
+            if old and old.rule.kind is Kind.BOOKED_ENTRY and rule.kind is not Kind.BOOKED_ENTRY:
+                demoted.append(rule._replace(out_ports=old.rule.out_ports, fallback=None))
+        return demoted
+
+    def _cancel(self, owner: Hashable) -> list[Entry]:
+        """End the owner's job, if it has one, and return what that had placed."""
+        if (job := self._jobs.pop(owner, None)) is None:
+            return []
+        for entry in job.prepared:
+            self.tables[entry.rule.dpid].release(entry)
+        return job.taken_over + job.placed
 
     def _begin(self, job: _Job, also_await: set[int]) -> None:
-        self._take_over(job.owner)
+        if earlier := self._jobs.get(job.owner):
+            job.taken_over, job.is_harmless = self._cancel(job.owner), earlier.is_harmless
         self._jobs[job.owner] = job
         self._advance(job, also_await)
 
     def _advance(self, job: _Job, switches: set[int]) -> None:
-        tables, entries = self.tables, []
+        tables = self.tables
         for rule in job.stages.popleft():
-            entries.append(tables[rule.dpid].put(rule, job.owner))
+            job.placed.append(tables[rule.dpid].put(rule, job.owner))
             switches.add(rule.dpid)
-        job.placed += entries
         job.awaited = len(switches) + 1
-        confirmed = partial(self._confirmed, job, entries)
+        confirmed = partial(self._confirmed, job)
         for dpid in switches:
-            if session := tables[dpid].session:
-                session.confirm(confirmed)
-            else:
-                confirmed(Failure(f"switch {dpid} is not connected", dpid))
+            self.confirm(dpid, confirmed)
         if job.on_entered and not job.stages and self._jobs.get(job.owner) is job:
             for dpid in switches:
                 tables[dpid].fence()
             job.on_entered()
         confirmed(None)
 
-    def _confirmed(self, job: _Job, entries: list[Entry], failure: Failure | None) -> None:
+    def _confirmed(self, job: _Job, failure: Failure | None) -> None:
         job.awaited -= 1
         if (job.awaited and not failure) or self._jobs.get(job.owner) is not job:
             return
-        failure = failure or _first_refusal(entries)
+        failure = failure or _first_refusal(job.prepared) or _first_refusal(job.placed)
         if failure or not job.stages:
             self._finish(job, failure)
         else:
+            job.is_harmless = False
             self._advance(job, set())
 
     def _finish(self, job: _Job, failure: Failure | None) -> None:
-        del self._jobs[job.owner]
-        if old := self._owned.pop(job.owner, None):
-            placed = {id(entry) for entry in job.placed}
-            old = [entry for entry in old if id(entry) not in placed and self._is_wanted(entry)]
-            if failure and job.drains:
-                job.placed += old  # packets may be on either set until the next attempt
-            elif job.drains:
-                self._retire(old)
-            else:
-                self._remove(old)
-        if job.placed:
-            self._owned[job.owner] = job.placed
+        old, tried = self._owned.pop(job.owner, []), self._cancel(job.owner)
+        if failure is None or not job.drains:
+            kept = job.placed
+        elif job.is_harmless:
+            kept, failure = old, failure._replace(is_harmless=True)
+        else:  # packets may be on either set until the next attempt
+            kept = [entry for entry in old + tried if not entry.error]
+        if kept:
+            self._owned[job.owner] = kept
+        if len(old) + len(tried) > len(kept):
+            kept_ids = set(map(id, kept))
+            self._retire([entry for entry in old + tried if id(entry) not in kept_ids])
         if job.done:
             job.done(failure)
 
     def _retire(self, entries: list[Entry]) -> None:
-        self._remove([entry for entry in entries if entry.rule.kind in ENTRIES])
+        self._remove([entry for entry in entries if entry.error or entry.rule.kind in ENTRIES])
         if rest := [entry for entry in entries if self._is_wanted(entry)]:
             for entry in rest:
                 entry.owner = None  # so that putting the same rule again makes a new entry
@@ -140,5 +182,5 @@ class Installer:
 def _first_refusal(entries: list[Entry]) -> Failure | None:
     for entry in entries:
         if entry.error:
-            return Failure(f"switch {entry.rule.dpid} {entry.error}", entry.rule.dpid)
+            return entry.error
     return None

@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+from qos_app.control.common.failure import Part
 from qos_app.openflow.encode import Message
 
 Spec = TypeVar("Spec")
@@ -27,12 +28,13 @@ class Shared(Generic[Spec]):
 class Pool(Generic[Spec]):
     def __init__(
         self,
-        name: str,
+        part: Part,
         ids: range,
         add: Callable[[int, Spec], Message],
         delete: Callable[[int], Message],
     ) -> None:
-        self.name = name
+        self.part = part
+        self.name = part.name.lower()
         self.ids = ids
         self.on_switch: dict[int, Spec | None] = {}
         self._add = add

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any, Protocol
 
+from qos_app.control.common.failure import Done, Failure
 from qos_app.control.common.schedule import Schedule
-from qos_app.control.network.outside import Done, Failure
 from qos_app.openflow import decode, encode
 from qos_app.openflow.encode import Message
 from qos_app.openflow.framework import ofproto as of

@@ -4,21 +4,22 @@ Connecting, reconnecting and restarting are all `reconcile`: add what is missing
 is ours but unwanted. What an earlier run left is first given time to be claimed.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from qos_app.control.common.rules import Kind, Meter, Rule, RuleKey
+from qos_app.control.common.failure import Failure, Part
+from qos_app.control.common.rules import ENTRIES, Kind, Meter, Rule, RuleKey
 from qos_app.openflow import encode
 from qos_app.openflow.cookies import cookie_of
 from qos_app.openflow.decode import FoundRule
-from qos_app.openflow.encode import Failover, Message
+from qos_app.openflow.encode import GROUP_IDS, Failover, Message
 from qos_app.openflow.pool import Pool, PoolFullError, Shared
 from qos_app.openflow.session import Session
 from qos_app.openflow.survey import Survey
+from qos_app.openflow.tree_group import TreeGroup
 
-GROUP_IDS = range(0x9050_0000, 0x9060_0000)
 _MOST_METERS = 1 << 24
 
 
@@ -35,7 +36,7 @@ class Entry:
     owner: Hashable
     meter: Shared[Meter] | None = None
     group: Shared[Failover] | None = None
-    error: str | None = None
+    error: Failure | None = None
 
     @property
     def ids(self) -> tuple[int | None, int | None]:
@@ -43,16 +44,21 @@ class Entry:
 
 
 class Table:
-    def __init__(self, dpid: int) -> None:
+    def __init__(self, dpid: int, on_lost: Callable[[Entry], None]) -> None:
+        """`on_lost` is told of each missing rule that the switch refuses to take back."""
         self.dpid = dpid
+        self.tree_group = TreeGroup()
+        self._on_lost = on_lost
         self.session: Session | None = None
         self.entries: dict[RuleKey, Entry] = {}
         self.by_cookie: dict[int, Entry] = {}
         """Only the rules whose removal the switch reports."""
         self.inherited: dict[RuleKey, FoundRule] = {}
-        self._meters: Pool[Meter] = Pool("meter", range(0), encode.add_meter, encode.delete_meter)
+        self._meters: Pool[Meter] = Pool(
+            Part.METER, range(0), encode.add_meter, encode.delete_meter
+        )
         self._groups: Pool[Failover] = Pool(
-            "group", GROUP_IDS, encode.add_group, encode.delete_group
+            Part.GROUP, GROUP_IDS, encode.add_group, encode.delete_group
         )
         self._inherited_keys: dict[int, RuleKey] = {}
         self._is_inheriting = False
@@ -71,18 +77,9 @@ class Table:
         old = self.entries.get(key)
         if old and old.rule == rule and old.owner == owner and not old.error:
             return old
-        entry = Entry(rule, cookie_of(rule), owner)
         found = self.inherited.get(key) if self.inherited else None
-        try:
-            if rule.meter:
-                sharers = owner, rule.in_port, rule.meter
-                entry.meter = self._meters.take(sharers, rule.meter, found and found.meter_id)
-        except PoolFullError as error:
-            entry.error = str(error)
+        if (entry := self._new_entry(rule, owner, found)).error:
             return entry
-        if rule.fallback is not None:
-            failover = Failover(rule.out_ports[0], rule.fallback, rule.fallback == rule.in_port)
-            entry.group = self._groups.take(failover, failover, found and found.group_id)
         self.entries[key] = entry
         if found:
             del self.inherited[key]
@@ -90,10 +87,23 @@ class Table:
             self._add(entry, replaces=old.cookie if old else found and found.cookie)
         if old:
             self.by_cookie.pop(old.cookie, None)
-            self._release(old)
+            self.release(old)
         if rule.kind is not Kind.TRANSIT:
             self.by_cookie[entry.cookie] = entry
         return entry
+
+    def prepare(self, rule: Rule, owner: Hashable) -> Entry:
+        """Make only the rule's meter and group, and keep them until `release`."""
+        entry = self._new_entry(rule, owner, self.inherited.get(rule.key))
+        self._create_shared(entry)
+        return entry
+
+    def release(self, entry: Entry) -> None:
+        for pool, shared in self._shared(entry):
+            # While rules are inherited one of them may use it, and would be deleted with it.
+            if pool.release(shared) and self.session and not self._is_inheriting:
+                self.fence()
+                self._delete(pool.destroy(shared.id))
 
     def remove(self, entry: Entry) -> None:
         if self.entries.get(entry.rule.key) is not entry:
@@ -101,7 +111,7 @@ class Table:
         del self.entries[entry.rule.key]
         self.by_cookie.pop(entry.cookie, None)
         self._delete(encode.delete_rule(entry.cookie), entry.rule.key)
-        self._release(entry)
+        self.release(entry)
 
     def fence(self) -> None:
         """A switch may reorder messages that no barrier parts."""
@@ -112,6 +122,7 @@ class Table:
     def reconcile(self, session: Session, survey: Survey, *, inherit: bool) -> int:
         """Returns how many rules were missing."""
         self.session = session
+        self.tree_group.send(session, exists=encode.TREE_GROUP in survey.groups)
         self._is_inheriting |= inherit
         self._meters.ids = meter_ids(survey.meter_capacity)
         # Deleting a meter or a group takes its rules along, so those count as missing.
@@ -149,8 +160,14 @@ class Table:
         for pool, shared in (pair for entry in missing for pair in self._shared(entry)):
             if shared.id not in (survey.meters if pool is self._meters else survey.groups):
                 pool.on_switch.pop(shared.id, None)
+        if self.session and missing and encode.TREE_GROUP not in survey.groups:
+            self.tree_group.send(self.session, exists=False)
         self._add_all(missing)
         return len(missing)
+
+    def discard(self, key: RuleKey) -> None:
+        if found := self.inherited.pop(key, None):
+            self._delete(encode.delete_rule(found.cookie), key)
 
     def stop_inheriting(self) -> None:
         self._is_inheriting = False
@@ -168,12 +185,39 @@ class Table:
     def _disinherit(self, kinds: tuple[Kind, ...]) -> None:
         for key, found in list(self.inherited.items()):
             if found.rule.kind in kinds:
-                del self.inherited[key]
-                self._delete(encode.delete_rule(found.cookie))
+                self.discard(key)
+
+    def _new_entry(self, rule: Rule, owner: Hashable, found: FoundRule | None) -> Entry:
+        entry = Entry(rule, cookie_of(rule), owner)
+        try:
+            if rule.meter:
+                sharers = owner, rule.in_port, rule.meter
+                entry.meter = self._meters.take(sharers, rule.meter, found and found.meter_id)
+        except PoolFullError as error:
+            self._refuse(entry, str(error), Part.METER)
+        if rule.fallback is not None:
+            failover = Failover(rule.out_ports[0], rule.fallback, rule.fallback == rule.in_port)
+            if not entry.error:
+                entry.group = self._groups.take(failover, failover, found and found.group_id)
+        return entry
 
     def _add_all(self, entries: list[Entry]) -> None:
-        for entry in sorted(entries, key=lambda entry: entry.rule.kind is not Kind.TRANSIT):
-            self._add(entry)
+        """What reaches the controller gets room first, and no entry leads to a missing rule."""
+        stages: list[list[Entry]] = [[], [], []]
+        for entry in entries:
+            stages[0 if entry.rule.in_port is None else 1 + (entry.rule.kind in ENTRIES)] += [entry]
+        for stage in stages:
+            for entry in stage:
+                self._add(entry)
+            self.fence()
+
+        def report_refusals(failure: Failure | None) -> None:
+            for entry in entries:
+                if entry.error and self.entries.get(entry.rule.key) is entry:
+                    self._on_lost(entry)
+
+        if self.session:
+            self.session.confirm(report_refusals)
 
     def _add(self, entry: Entry, replaces: int | None = None) -> None:
         entry.error = None
@@ -182,36 +226,41 @@ class Table:
         if self._last_was_delete:
             self.fence()
         if entry.meter or entry.group:
-            for pool, shared in self._shared(entry):
-                if message := pool.create(shared):
-                    session.modify(message, partial(self._not_created, pool, shared.id, entry))
-                    self.fence()
+            self._create_shared(entry)
             message = encode.add_rule(entry.rule, entry.cookie, *entry.ids)
         else:
             message = encode.add_rule(entry.rule, entry.cookie, None, None)
         session.modify(message, partial(self._not_added, entry, replaces), entry.rule.key)
 
+    def _create_shared(self, entry: Entry) -> None:
+        for pool, shared in self._shared(entry):
+            if self.session and (message := pool.create(shared)):
+                if self._last_was_delete:
+                    self.fence()
+                self.session.modify(message, partial(self._not_created, pool, shared.id, entry))
+                self.fence()
+
     def _not_created(self, pool: Pool[Any], shared_id: int, entry: Entry, error: str) -> None:
         pool.on_switch.pop(shared_id, None)
-        entry.error = f"refused a {pool.name}: {error}"
+        self._refuse(entry, f"refused a {pool.name}: {error}", pool.part)
 
     def _not_added(self, entry: Entry, replaces: int | None, error: str) -> None:
-        entry.error = entry.error or f"refused a rule: {error}"
+        part = Part.TRANSIT_RULE if entry.rule.kind is Kind.TRANSIT else Part.ENTRY_RULE
+        self._refuse(entry, f"refused a rule: {error}", part)
         if replaces not in (None, entry.cookie):
             assert replaces
-            self._delete(encode.delete_rule(replaces))  # nothing else knows of it any more
+            # Nothing else knows of it any more, unless it has been put back meanwhile.
+            current = self.entries.get(entry.rule.key)
+            if current is None or current.cookie != replaces:
+                self._delete(encode.delete_rule(replaces), entry.rule.key)
+
+    def _refuse(self, entry: Entry, what: str, part: Part) -> None:
+        entry.error = entry.error or Failure(f"switch {self.dpid} {what}", self.dpid, part)
 
     def _delete(self, message: Message, key: RuleKey | None = None) -> None:
         if self.session:
             self.session.modify(message, lambda error: None, key)
             self._last_was_delete = True
-
-    def _release(self, entry: Entry) -> None:
-        for pool, shared in self._shared(entry):
-            # While rules are inherited one of them may use it, and would be deleted with it.
-            if pool.release(shared) and self.session and not self._is_inheriting:
-                self.fence()
-                self._delete(pool.destroy(shared.id))
 
     def _shared(self, entry: Entry) -> list[tuple[Pool[Any], Shared[Any]]]:
         pairs = (self._meters, entry.meter), (self._groups, entry.group)

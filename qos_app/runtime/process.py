@@ -17,6 +17,7 @@ from qos_app.config import load_config
 from qos_app.config.listening import claim
 from qos_app.control.common.settings import LAST_RESORT, Demands
 from qos_app.control.controller import Controller
+from qos_app.control.flows.records import ReservationRecord
 from qos_app.errors import InputError
 from qos_app.openflow.roles import Mastership
 from qos_app.openflow.shaping import watch_shaping
@@ -40,8 +41,8 @@ class Runtime:
         stored = load_records(store) if isinstance(store, SqliteStore) else []
         # Others may take the API's answer to mean that we are ready, so it listens last.
         claim(config.api.listen, "the REST API").close()
-        asked = [Demands(), *(s.demands for s in settings.services), *(r.demands for r in stored)]
-        self._prepared = {LAST_RESORT, *(demands.algorithm for demands in asked)}
+        asked = [Demands(), *(service.demands for service in settings.services)]
+        self._prepared = {LAST_RESORT, *(each.algorithm for each in asked), *_algorithms_of(stored)}
         routing.prepare(self._prepared)
         self._one_compiler = eventlet.semaphore.Semaphore()
 
@@ -118,7 +119,7 @@ class Runtime:
         store = self._election.store
         stored = load_records(store)
         # Their paths are stored, so the takeover need not wait, nor the lease go unrenewed.
-        for algorithm in {record.demands.algorithm for record in stored}:
+        for algorithm in _algorithms_of(stored):
             eventlet.spawn(self.prepare, algorithm)
         mastership = Mastership(generation, lambda: store.has_lease)
         message = f"active, in generation {generation}, with {len(stored)} reservations"
@@ -136,3 +137,8 @@ class Runtime:
             change()
 
         self.loop.post(record_and_change)
+
+
+def _algorithms_of(stored: list[ReservationRecord]) -> set[str]:
+    """But for those that this controller lacks, whose reservations wait."""
+    return {demands.algorithm for demands in {r.demands for r in stored} if not demands.flaw()}

@@ -10,7 +10,8 @@ from functools import partial
 import eventlet
 from eventlet import tpool
 
-from qos_app.control.network.outside import Done, Failure, ReservationRecord
+from qos_app.control.common.failure import Done, Failure
+from qos_app.control.flows.records import ReservationRecord
 from qos_app.store.base import StoreError, TextStore
 from qos_app.store.records import to_text
 

@@ -4,10 +4,9 @@ import json
 from ipaddress import ip_network
 from typing import Any
 
-from qos_app import routing
 from qos_app.control.common.match import Selector, format_mac
 from qos_app.control.common.settings import Demands
-from qos_app.control.network.outside import ReservationRecord
+from qos_app.control.flows.records import ReservationRecord
 from qos_app.control.network.topology import Endpoint, LinkKey, Path
 from qos_app.store.base import StoreError, TextStore
 
@@ -59,7 +58,6 @@ def _from_text(record_id: str, text: str) -> ReservationRecord:
     if stored["format"] > FORMAT:
         raise StoreError(f"has format {stored['format']}, from a newer qos-app; upgrade to read it")
     src, dst, limits = stored["src"], stored["dst"], stored["limits"]
-    routing.check_request(stored["algorithm"], limits, stored["minimize"], stored["parameters"])
     selector = Selector(
         ip_network(src["address"]),
         ip_network(dst["address"]),

@@ -30,10 +30,12 @@ def large_world():
     gc.freeze()  # As the controller does with its libraries.
     (like,) = world.flows
     for number in range(100_000):
-        match = like.match._replace(src_port=number % 50_000, dst_port=number // 50_000)
-        flow = Flow(f"copy-{number}", match, like.src, like.dst, like.service, like.demands)
-        flow.path, flow.history = like.path, like.history
-        world.context.flows.add(flow)
+        match = like.traffic.match._replace(src_port=number % 50_000, dst_port=number // 50_000)
+        flow = Flow(
+            f"copy-{number}", like.traffic._replace(match=match), like.service, like.demands
+        )
+        flow.confirmed, flow.history = like.confirmed, like.history
+        world.controller.flows.add(flow)
     gc.collect()
     return world
 

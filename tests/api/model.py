@@ -10,7 +10,7 @@ import eventlet
 from qos_app.api import server
 from qos_app.api.gateway import Standing
 from qos_app.config.api import Api
-from qos_app.control.flows import reservations
+from qos_app.control.hosts import search
 from qos_app.errors import InputError
 from tests.model.switch import Switch
 from tests.model.world import World
@@ -94,7 +94,7 @@ NETWORKS = {"busy": busy_world, "odd": odd_world, "empty": lambda: World([]).sta
 
 def main(api):
     logging.disable()
-    reservations._LOCATE_TRIES = 1  # Most of a fuzzer's hosts do not exist.
+    search._TRIES = 1  # Most of a fuzzer's hosts do not exist.
     server.PATIENCE = api.pop("patience", server.PATIENCE)
     world = NETWORKS[api.pop("network", "busy")]()
     logging.disable(logging.NOTSET)

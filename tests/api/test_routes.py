@@ -27,7 +27,7 @@ def test_a_reservation_is_made_read_and_released(client):
     assert client.post("/v1/paths", json=ASK).json["path"] == [1, 2, 4]
     assert reserved() == before
 
-    made = client.post("/v1/reservations", json=ASK)
+    made = client.post("/v1/reservations", json={**ASK, "match": {"dst_port": 7000}})
     assert (made.status_code, made.json["path"], made.json["state"]) == (201, [1, 2, 4], "active")
     assert sum(reserved()) == sum(before) + 2 * 6
     assert client.get(made.location).json["id"] == made.json["id"]
@@ -113,9 +113,9 @@ def test_pages_add_up_to_the_list(client):
 
 def test_a_long_list_takes_many_turns_and_skips_what_ends_meanwhile(client, gateway, monkeypatch):
     monkeypatch.setattr(listing, "_SLICE_TIME", 0)
-    table, like = gateway.world.context.flows, gateway.world.flows[0]
+    table, like = gateway.world.controller.flows, gateway.world.flows[0].traffic
     for port in range(1000, 1200):
-        table.add(Flow(f"f{port}", like.match._replace(src_port=port), like.src, like.dst))
+        table.add(Flow(f"f{port}", like._replace(match=like.match._replace(src_port=port))))
     chunks = client.get("/v1/flows").iter_encoded()
     start = next(chunks) + next(chunks)
     assert gateway.turns < 5

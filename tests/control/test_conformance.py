@@ -8,8 +8,8 @@ from qos_app.control.common.match import Match
 from qos_app.control.common.rules import Kind, Rule
 from qos_app.control.network.topology import Endpoint, Role
 from qos_app.openflow.audit import COUNT_PERIOD
-from tests.model import invariants, packets
-from tests.model.networks import DIAMOND, SQUARE, VOICE, call, link, running
+from tests.model import packets
+from tests.model.networks import DIAMOND, SQUARE, VOICE, call, judge, link, running
 from tests.model.switch import items, kind
 from tests.model.world import World
 
@@ -25,7 +25,7 @@ def test_a_lost_transit_rule_is_put_back_though_best_effort_rules_hide_the_loss(
     world.run_until(lambda: world.faults["missing_rules"], COUNT_PERIOD + 1)
     assert not world.context.journal.counts["strays"]
     world.run(0.1)
-    invariants.no_orphans(world)
+    judge(world).nothing_is_left_over()
 
 
 def test_flows_that_come_and_go_are_not_taken_for_lost_rules():

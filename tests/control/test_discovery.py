@@ -1,8 +1,8 @@
 import pytest
 
 from qos_app.control.network.topology import Endpoint, Role
-from tests.model import invariants, packets
-from tests.model.networks import DIAMOND, link, running
+from tests.model import packets
+from tests.model.networks import DIAMOND, judge, link, running
 from tests.model.world import World
 
 
@@ -17,7 +17,7 @@ def role(world, at):
 def test_parallel_links_and_loops_are_found_within_the_settling_time():
     world = World([(1, 2), (1, 2), (2, 3), (3, 1)]).start(settle=0.1)
     assert len(world.context.topology.links) == 8
-    invariants.topology_is_true(world)
+    judge(world).links_are_as_cabled()
 
 
 def test_delay_leaves_out_a_slow_control_channel():
@@ -77,7 +77,7 @@ def test_a_host_plugged_in_where_a_link_was_is_served():
     world.run(1)
     host.announce()
     world.run(1)
-    assert world.context.hosts.by_mac[host.mac].at == host.at
+    assert world.controller.hosts.by_mac[host.mac].at == host.at
 
 
 @pytest.mark.parametrize("age", [0, 5])
@@ -92,7 +92,7 @@ def test_hosts_cannot_relay_probes_to_make_a_link(age):
                 world.at(world.now + age, lambda s=sender, p=probe: s.send(p))
             hearer.received.clear()
     world.run(age + 1)
-    invariants.topology_is_true(world)
+    judge(world).links_are_as_cabled()
     assert world.faults["rejected_probes"] > 0
 
 
@@ -104,7 +104,7 @@ def test_a_probe_with_any_signed_bit_changed_is_rejected():
         world.hosts[2].send(probe[:index] + bytes([probe[index] ^ 1]) + probe[index + 1 :])
     world.run(0.1)
     assert world.faults["rejected_probes"] == len(signed)
-    invariants.topology_is_true(world)
+    judge(world).links_are_as_cabled()
 
 
 def test_a_port_that_gives_broadcasts_back_is_shut_out_for_a_while():
@@ -115,6 +115,6 @@ def test_a_port_that_gives_broadcasts_back_is_shut_out_for_a_while():
     world.hosts[4].send(question)
     world.run(0.2)
     assert role(world, world.hosts[4].at) is Role.LOOPED
-    assert world.context.hosts.by_mac[1].at == world.hosts[1].at
+    assert world.controller.hosts.by_mac[1].at == world.hosts[1].at
     assert world.trace(world.hosts[4], question)[1] == ["controller"]
     world.run_until(lambda: role(world, world.hosts[4].at) is Role.EDGE, 12)

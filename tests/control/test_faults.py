@@ -7,14 +7,15 @@ import pytest
 
 from qos_app.control.common.rules import Meter
 from qos_app.control.flows import forwarding
-from qos_app.control.flows.flow import State
+from qos_app.control.flows.flow import Stage
 from qos_app.control.hosts import table as hosts
 from qos_app.openflow import encode
 from qos_app.openflow.roles import Mastership
-from tests.model import invariants, packets
-from tests.model.networks import DIAMOND, FAST, SQUARE, VOICE, call, path_of, running
+from tests.model import packets
+from tests.model.channel import Connection
+from tests.model.networks import DIAMOND, FAST, SQUARE, VOICE, call, judge, path_of, running
 from tests.model.switch import Switch
-from tests.model.world import Connection
+from tests.model.world import World
 
 
 def test_damaged_frames_are_counted_and_stop_nothing():
@@ -42,10 +43,10 @@ def test_a_host_that_invents_addresses_and_flows_is_bounded(monkeypatch):
         rogue.send(packets.udp(0x020000000000 + number, rogue.mac, "10.8.0.1", rogue.ip, 9))
     assert path_of(call(world)) == FAST
     assert len(world.flows) == 51
-    assert len(world.context.hosts.by_mac) == hosts.MAX_HOSTS_PER_PORT + 4
-    assert len(world.context.hosts.by_mac[rogue.mac].addresses) == hosts.MAX_ADDRESSES_PER_HOST
+    assert len(world.controller.hosts.by_mac) == hosts.MAX_HOSTS_PER_PORT + 4
+    assert len(world.controller.hosts.by_mac[rogue.mac].addresses) == hosts.MAX_ADDRESSES_PER_HOST
     assert {"too_many_flows", "too_many_hosts", "throttled_packets"} <= set(world.faults)
-    invariants.topology_is_true(world)
+    judge(world).links_are_as_cabled()
 
 
 def test_a_switch_that_stops_answering_is_dropped_and_routed_around():
@@ -57,7 +58,7 @@ def test_a_switch_that_stops_answering_is_dropped_and_routed_around():
     assert world.faults["failed_switches"] == 1
     assert middle not in path_of(flow)
     world.run(1)
-    invariants.at_rest(world)
+    judge(world).at_rest()
 
 
 def test_a_switch_that_never_answers_a_barrier_fails_only_its_own_requests():
@@ -65,7 +66,7 @@ def test_a_switch_that_never_answers_a_barrier_fails_only_its_own_requests():
     execute = world.switches[2].execute
     world.switches[2].execute = lambda message: message[1] == 20 or execute(message)
     stuck = world.ask(1, 4, 7000)
-    assert world.reserve(1, 3, 7000).state is State.ACTIVE
+    assert world.reserve(1, 3, 7000).stage is Stage.ACTIVE
     world.run_until(lambda: stuck, 7)
     assert "did not confirm its rules" in stuck[0].detail
 
@@ -80,6 +81,23 @@ def test_a_full_switch_is_routed_around_and_no_packet_is_lost_meanwhile():
     assert world.faults["switch_errors"] == 1
 
 
+def test_a_switch_with_no_room_for_the_probes_rule_is_dropped_before_it_can_make_a_loop():
+    world = running(SQUARE)
+    world.kill()
+    world.switches[2].wipe()
+    world.switches[2].table_size = 0
+    world.start()
+    assert not world.connections[2].is_open
+    assert world.faults["failed_switches"] == 1
+
+
+def test_broadcast_does_without_a_group_or_a_rule_that_a_switch_refuses():
+    world = World(SQUARE)
+    world.switches[1].room["group"] = 0
+    world.switches[4].refuses = lambda rule: rule.priority == 6000 and rule.in_port != 1
+    judge(world.start()).broadcast_reaches_all()
+
+
 def test_a_reply_that_never_ends_is_given_up():
     world = running(SQUARE)
     switch = world.switches[2]
@@ -87,7 +105,7 @@ def test_a_reply_that_never_ends_is_given_up():
     world.run(30)
     assert world.faults["unanswered_requests"] > 0
     assert world.fabric.session_of(2).open_requests <= 15
-    invariants.topology_is_true(world)
+    judge(world).links_are_as_cabled()
 
 
 def test_a_second_switch_with_the_same_dpid_is_turned_away():
@@ -97,7 +115,7 @@ def test_a_second_switch_with_the_same_dpid_is_turned_away():
     world.run(1)
     assert (impostor.is_open, world.connections[2].is_open) == (False, True)
     assert world.faults["duplicate_dpids"] == 1
-    invariants.topology_is_true(world)
+    judge(world).links_are_as_cabled()
 
 
 def test_a_switch_back_before_its_old_connection_closed_replaces_it():
@@ -107,7 +125,7 @@ def test_a_switch_back_before_its_old_connection_closed_replaces_it():
     world.connect(2)
     world.run(2)
     assert not old.is_open
-    invariants.at_rest(world)
+    judge(world).at_rest()
 
 
 def test_reconnecting_and_flapping_over_and_over_leaves_nothing_behind():
@@ -121,9 +139,9 @@ def test_reconnecting_and_flapping_over_and_over_leaves_nothing_behind():
         world.set_cut(cable := world.cable(3, 4), not cable.is_cut)
         world.run(world.random.uniform(0, 0.1))
     world.run(5)
-    assert {flow.state for flow in world.flows} == {State.ACTIVE}
-    invariants.at_rest(world)
-    invariants.no_orphans(world)
+    assert {flow.stage for flow in world.flows} == {Stage.ACTIVE}
+    judge(world).at_rest()
+    judge(world).nothing_is_left_over()
 
 
 @pytest.mark.parametrize("priority", [0, 1, 4000, 7001])
@@ -134,7 +152,7 @@ def test_rules_that_someone_deletes_are_put_back(dpid, priority):
     world.run(0.5)
     world.switches[dpid].remove(lambda entry: entry.priority == priority)
     world.run(2)
-    invariants.no_orphans(world)
+    judge(world).nothing_is_left_over()
     assert world.faults["missing_rules"] == 1
     assert len(world.hosts[4].data()) == count
 

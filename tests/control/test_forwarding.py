@@ -1,10 +1,21 @@
 import pytest
 
-from qos_app.config import Config
-from qos_app.control.flows.flow import State
+from qos_app.control.flows.flow import Stage
 from qos_app.routing import ALGORITHMS, find_path
-from tests.model import invariants, packets
-from tests.model.networks import DIAMOND, FAST, SLOW, SQUARE, VOICE, call, numbers, path_of, running
+from tests.model import packets
+from tests.model.networks import (
+    DIAMOND,
+    FAST,
+    SLOW,
+    SQUARE,
+    VOICE,
+    call,
+    judge,
+    numbers,
+    path_of,
+    running,
+)
+from tests.model.oracle import broadcast_of
 from tests.model.world import World
 
 
@@ -53,7 +64,7 @@ def test_best_effort_between_two_hosts_does_not_hide_their_service(ports):
     world = running(DIAMOND, {**VOICE, "match": {"protocol": "udp", "dst_port": ports}})
     assert path_of(call(world, port=9)) == SLOW
     assert path_of(call(world)) == FAST
-    invariants.no_black_hole(world)
+    judge(world).at_rest()
 
 
 def test_the_first_service_that_matches_wins_whatever_came_before():
@@ -81,7 +92,7 @@ def test_a_refusal_says_why_and_follows_on_refusal(on_refusal, marks):
     world = running(DIAMOND, {**VOICE, "max_delay": "3ms", "on_refusal": on_refusal})
     flow = call(world, dscp=46)
     call(world, dscp=46)
-    assert flow.state is State.REFUSED
+    assert flow.stage is Stage.REFUSED
     assert "delay_ms limit 3 cannot be met: the best on offer is " in flow.reason
     assert float(flow.reason.split()[-1]) == pytest.approx(6, abs=0.5)
     assert dscps(world.hosts[4]) == marks
@@ -92,9 +103,9 @@ def test_a_refused_flow_is_admitted_once_there_is_room():
     world = running([(1, 4)], VOICE)
     reservation = world.reserve(1, 4, 7000, bandwidth="10Mbps")
     flow = call(world)
-    assert flow.state is State.REFUSED
+    assert flow.stage is Stage.REFUSED
     world.release(reservation.id)
-    world.run_until(lambda: flow.state is State.ACTIVE)
+    world.run_until(lambda: flow.stage is Stage.ACTIVE)
     assert flow.booked_bps == 1_000_000
 
 
@@ -108,8 +119,10 @@ def test_idle_flows_and_then_their_hosts_leave_nothing():
     world.run(10)
     assert {dpid: set(switch.flows) for dpid, switch in world.switches.items()} == before
     assert len(world.switches[1].meters) == meters
-    assert not world.context.hosts.by_mac
-    assert not any(index for index in vars(world.context.flows).values() if isinstance(index, dict))
+    assert not world.controller.hosts.by_mac
+    assert not any(
+        index for index in vars(world.controller.flows).values() if isinstance(index, dict)
+    )
 
 
 def test_traffic_and_reservations_follow_a_host_that_moves():
@@ -117,21 +130,21 @@ def test_traffic_and_reservations_follow_a_host_that_moves():
     reservation = world.reserve(1, 4, 7000, bandwidth="2Mbps")
     call(world)
     world.move_host(world.hosts[4], 5)
-    world.run_until(lambda: reservation.state is State.DEGRADED)
-    world.run_until(lambda: reservation.state is State.ACTIVE)
+    world.run_until(lambda: reservation.stage is Stage.DEGRADED)
+    world.run_until(lambda: reservation.stage is Stage.ACTIVE)
     assert path_of(reservation) == path_of(call(world)) == [1, 3, 5]
     world.run(2)
-    invariants.at_rest(world)
-    invariants.no_orphans(world)
+    judge(world).at_rest()
+    judge(world).nothing_is_left_over()
 
 
 def test_a_broadcast_never_arrives_twice_while_the_tree_changes():
     world = running([(1, 2, 20), (2, 3, 20), (3, 4, 20), (4, 1, 20), (1, 3, 20)])
     world.channel_delay = 0.001, 0.02
-    world.after_message = lambda: invariants.no_storm(world)
+    world.after_message = judge(world).no_storm
     sender, broadcast = world.hosts[1], world.controller.broadcast
     for number in range(400):
-        frame = invariants.broadcast_of(sender) + number.to_bytes(4, "big")
+        frame = broadcast_of(sender) + number.to_bytes(4, "big")
         world.at(world.now + number / 200, lambda frame=frame: sender.send(frame))
     world.run(0.3)
     tree, spare, lost = set(broadcast.tree), broadcast.spare, min(broadcast.tree)
@@ -156,13 +169,12 @@ def test_new_settings_end_only_the_flows_whose_service_changed():
     video = {"name": "video", "match": {"dst_port": 554}, "bandwidth": "2Mbps"}
     world = running(DIAMOND, VOICE, video)
     kept, _, plain = call(world), call(world, port=554), call(world, port=9)
-    world.config["services"] = [{**video, "max_delay": "10ms"}, VOICE]
-    world.act(lambda: world.controller.reconfigure(Config(**world.config).settings()))
+    world.reload(services=[{**video, "max_delay": "10ms"}, VOICE])
     assert world.flows == [kept, plain]
     world.run(0.1)
     assert path_of(call(world, port=554)) == FAST
     world.run(2)
-    invariants.no_orphans(world)
+    judge(world).nothing_is_left_over()
 
 
 def test_a_long_clean_path_is_sure_to_meet_a_loss_limit():

@@ -1,19 +1,18 @@
 import pytest
 
 from qos_app.api.flow_views import flow_view
-from qos_app.config import Config
-from qos_app.control.flows.flow import Flow, State
+from qos_app.control.flows import reservations
+from qos_app.control.flows.flow import Flow, Stage
 from qos_app.control.flows.reservations import Obstacle
 from qos_app.openflow.fabric import INHERITANCE_TIME
-from tests.model import invariants
-from tests.model.networks import DIAMOND, SQUARE, VOICE, call, numbers, path_of, running
+from tests.model.networks import DIAMOND, SQUARE, VOICE, call, judge, numbers, path_of, running
 from tests.model.world import World
 
 
 def leaves_nothing(world):
     world.run(2)
-    invariants.no_orphans(world)
-    return not (world.flows or world.store.texts or world.context.flows.reserved_bps)
+    judge(world).nothing_is_left_over()
+    return not (world.flows or world.store.texts or world.context.bookings.reserved)
 
 
 def test_of_three_requests_at_once_two_take_a_path_each_and_one_is_refused():
@@ -68,6 +67,15 @@ def test_a_full_table_anywhere_on_the_path_rolls_the_reservation_back(dpid):
     assert leaves_nothing(world)
 
 
+def test_there_is_a_limit_to_reservations(monkeypatch):
+    monkeypatch.setattr(reservations, "MAX_RESERVATIONS", 2)
+    world = running(SQUARE)
+    first, _, third = (world.reserve(1, 4, port) for port in (1, 2, 3))
+    assert (third.obstacle, third.cause) == (Obstacle.CONFLICT, "limit")
+    world.release(first.id)
+    assert isinstance(world.reserve(1, 4, 3), Flow)
+
+
 def test_a_store_that_fails_makes_nothing_and_releases_nothing():
     world = running(SQUARE)
     kept = world.reserve(1, 4, 1, bandwidth="1Mbps")
@@ -86,7 +94,7 @@ def test_bare_switches_work_and_the_gaps_are_named():
     flow = world.reserve(1, 4, 7000, bandwidth="1Mbps", protect=True)
     gaps = {gap.split(":")[0] for gap in flow_view(world.controller, flow)["not_enforced"]}
     assert gaps == {"policing", "priority", "fast failover"}
-    invariants.no_black_hole(world)
+    judge(world).at_rest()
     assert not world.faults
 
 
@@ -103,12 +111,11 @@ def test_admitted_traffic_alone_is_put_in_the_priority_queue():
 def test_when_capacity_shrinks_the_least_important_booking_goes():
     world = running([(1, 4)], {**VOICE, "bandwidth": "4Mbps"})
     service, reservation = call(world), world.reserve(1, 4, 7000, bandwidth="4Mbps")
-    world.config["links"] = {"default_capacity": "5Mbps"}
-    world.act(lambda: world.controller.reconfigure(Config(**world.config).settings()))
+    world.reload(links={"default_capacity": "5Mbps"})
     world.run(1)
-    assert (reservation.state, service.state) == (State.ACTIVE, State.DEGRADED)
-    assert max(world.context.flows.reserved_bps.values()) == 4_000_000
-    invariants.no_black_hole(world)
+    assert (reservation.stage, service.stage) == (Stage.ACTIVE, Stage.DEGRADED)
+    assert max(world.context.bookings.reserved.values()) == 4_000_000
+    judge(world).at_rest()
 
 
 def test_a_restart_adopts_every_kind_of_flow_and_loses_no_packet():
@@ -122,7 +129,7 @@ def test_a_restart_adopts_every_kind_of_flow_and_loses_no_packet():
     world.kill()
     world.run(1)
     world.start(connect=False, settle=0)
-    assert world.context.flows.by_id[reservation.id].booked_bps == 2_000_000
+    assert world.controller.flows.by_id[reservation.id].booked_bps == 2_000_000
     for dpid in (4, 1, 5, 2, 3):
         world.connect(dpid)
         world.run(1.5)
@@ -131,18 +138,18 @@ def test_a_restart_adopts_every_kind_of_flow_and_loses_no_packet():
     assert all(any(e in s.flows.values() for s in world.switches.values()) for e in entries)
     for dst in (4, 5, 2):
         assert numbers(world.hosts[dst].data()) == list(range(count))
-    invariants.no_orphans(world)
+    judge(world).nothing_is_left_over()
 
 
 def test_a_reservation_whose_link_died_during_a_restart_is_moved():
     world = running(SQUARE)
     reservation = world.reserve(1, 4, 7000, bandwidth="2Mbps")
     world.kill()
-    world.set_cut(world.plugged[reservation.path[1].src])
+    world.set_cut(world.plugged[reservation.confirmed.path[1].src])
     world.start(settle=4)
     (restored,) = world.flows
     assert path_of(restored) != path_of(reservation)
-    invariants.no_black_hole(world)
+    judge(world).at_rest()
 
 
 def test_two_releases_at_once_share_one_outcome_which_the_store_agrees_with():
@@ -167,7 +174,7 @@ def test_a_reservation_that_loses_its_only_path_while_it_is_made_is_taken_back()
     other = world.reserve(1, 4, 7000, bandwidth="6Mbps")
     world.channel_delay = 0.02, 0.02
     answers = world.ask(1, 4, 7001, bandwidth="6Mbps")
-    world.set_cut(world.cable(*path_of(world.flows[-1])[:2]))
+    world.set_cut(world.plugged[world.flows[-1].wanted.path[0].src])
     world.run_until(lambda: answers)
     assert answers[0].obstacle is Obstacle.UNAVAILABLE
     world.release(other.id)
@@ -192,7 +199,7 @@ def test_a_refused_flows_own_packets_are_not_in_its_way_though_others_are(rival_
     world.stream(*ends, 9, 12 if rival_mbps else 0, size=1400)
     world.run(4)
     (flow,) = [flow for flow in world.flows if flow.service]
-    assert flow.state is State.REFUSED
+    assert flow.stage is Stage.REFUSED
     world.release(made.id)
     world.run(6)
     assert flow.is_admitted is is_admitted
@@ -209,6 +216,6 @@ def test_a_restart_does_not_give_an_admitted_flows_bandwidth_to_a_refused_one(or
     world.kill()
     world.start(settle=3)
     for _ in range(2):
-        states = {flow.src.dpid: flow.state for flow in world.flows}
-        assert states == dict(zip(order, (State.ACTIVE, State.REFUSED), strict=True))
+        states = {flow.traffic.src.dpid: flow.stage for flow in world.flows}
+        assert states == dict(zip(order, (Stage.ACTIVE, Stage.REFUSED), strict=True))
         world.run(12)

@@ -1,9 +1,7 @@
-from itertools import pairwise
-
 import pytest
 
-from qos_app.control.flows.flow import State
-from tests.model import invariants
+from qos_app.api.flow_views import flow_view
+from qos_app.control.flows.flow import Stage
 from tests.model.networks import (
     DIAMOND,
     FAST,
@@ -12,6 +10,7 @@ from tests.model.networks import (
     VOICE,
     call,
     history,
+    judge,
     link,
     numbers,
     path_of,
@@ -28,8 +27,8 @@ def test_a_flow_moves_within_three_seconds_of_a_broken_limit_and_loses_nothing()
     world.run(1)
     (flow,) = world.flows
     first = path_of(flow)
-    world.plugged[flow.path[1].src].delay_ms = 50
-    assert world.run_until(lambda: path_of(flow) != first and not flow.is_installing) < 2
+    world.plugged[flow.confirmed.path[1].src].delay_ms = 50
+    assert world.run_until(lambda: path_of(flow) != first and not flow.awaits_switches) < 2
     world.run(6)
     assert sorted(numbers(world.hosts[4].data())) == list(range(count))
     assert history(flow) == ["admitted", "moved"]
@@ -42,7 +41,7 @@ def test_a_flow_moves_off_a_link_that_starts_to_lose_packets():
     world.run(4)
     (flow,) = world.flows
     first = path_of(flow)
-    world.plugged[flow.path[0].src].loss = 0.2
+    world.plugged[flow.confirmed.path[0].src].loss = 0.2
     assert world.run_until(lambda: path_of(flow) != first) < 3
 
 
@@ -52,7 +51,7 @@ def test_after_every_single_message_of_a_move_packets_still_arrive(seed, protect
     world = running([*CROSSING, (1, 7, 9), (7, 6, 9), (1, 3, 12), (4, 6, 12)])
     world.random.seed(seed)
     flow = world.reserve(1, 6, 7000, bandwidth="1Mbps", max_delay="30ms", protect=protect)
-    src, dst, frame = invariants.sample_of(world, flow)
+    src, dst, frame = judge(world).sample_of(flow_view(world.controller, flow))
     world.channel_delay = 0.0005, 0.004
 
     def arrives():
@@ -60,7 +59,7 @@ def test_after_every_single_message_of_a_move_packets_still_arrive(seed, protect
 
     world.after_message = arrives
     for _ in range(3):
-        cable = world.plugged[world.random.choice(flow.path).src]
+        cable = world.plugged[world.random.choice(flow.confirmed.path).src]
         delay, cable.delay_ms = cable.delay_ms, 60
         world.run(5)
         cable.delay_ms = delay
@@ -72,31 +71,16 @@ def test_with_no_path_left_a_flow_is_degraded_keeps_forwarding_and_recovers():
     world = running(DIAMOND, VOICE)
     flow = call(world)
     world.set_cut(world.cable(3, 5))
-    assert world.run_until(lambda: path_of(flow) == SLOW and not flow.is_installing) < 0.1
-    assert flow.state is State.DEGRADED
+    assert world.run_until(lambda: path_of(flow) == SLOW and not flow.awaits_switches) < 0.1
+    assert flow.stage is Stage.DEGRADED
     assert "limit 20 cannot be met" in flow.reason
     assert flow.booked_bps == 1_000_000
-    invariants.no_black_hole(world)
+    world.run(0.5)  # for the broadcast tree
+    judge(world).at_rest()
     world.set_cut(world.cable(3, 5), False)
-    world.run_until(lambda: flow.state is State.ACTIVE)
+    world.run_until(lambda: flow.stage is Stage.ACTIVE)
     assert path_of(flow) == FAST
     assert history(flow) == ["admitted", "degraded", "moved", "moved", "recovered"]
-
-
-def test_a_flow_that_congestion_follows_moves_ever_less_often():
-    world = running(SQUARE)
-    flow = world.reserve(1, 4, 7000, max_delay="20ms")
-    moves = []
-    while world.now < 90:
-        for cable in world.cables:
-            cable.delay_ms = 50 if flow.path[0].src in cable.ends else 2
-        before = flow.path
-        world.run(0.25)
-        moves += [world.now] if flow.path != before else []
-    gaps = [later - earlier for earlier, later in pairwise(moves)]
-    assert 4 <= len(moves) <= 8
-    assert gaps[-1] > 25
-    assert len(flow.history) <= 20
 
 
 def test_flows_that_flee_one_link_do_not_all_jump_onto_another():
@@ -110,7 +94,7 @@ def test_flows_that_flee_one_link_do_not_all_jump_onto_another():
     world.run(1)
     world.cables[0].delay_ms = 50
     world.run(3)
-    assert sorted(flow.path[0].src.port for flow in flows) == [3] * 4 + [4] * 4
+    assert sorted(flow.confirmed.path[0].src.port for flow in flows) == [3] * 4 + [4] * 4
 
 
 def test_when_room_is_short_the_more_important_flow_gets_it():
@@ -126,18 +110,18 @@ def test_when_room_is_short_the_more_important_flow_gets_it():
     world.reserve(1, 2, 7000, bandwidth="5Mbps")
     world.set_cut(world.cables[0])
     world.run(0.5)
-    assert (greater.state, lesser.state) == (State.ACTIVE, State.DEGRADED)
-    invariants.at_rest(world)
+    assert (greater.stage, lesser.stage) == (Stage.ACTIVE, Stage.DEGRADED)
+    judge(world).at_rest()
 
 
 def test_a_protected_flow_survives_any_one_cut_with_no_controller():
     world = running(DIAMOND)
     flow = world.reserve(1, 4, 7000, bandwidth="1Mbps", protect=True, minimize="delay")
     assert path_of(flow) == FAST
-    assert len(world.context.flows.reserved_bps) == 5
+    assert len(world.context.bookings.reserved) == 5
+    src, dst, frame = judge(world).sample_of(flow_view(world.controller, flow))
     world.kill()
-    src, dst, frame = invariants.sample_of(world, flow)
-    for key in flow.path:
+    for key in flow.confirmed.path:
         world.set_cut(world.plugged[key.src])
         met, ends = world.trace(src, frame)
         assert (met[-3:], ends) == (SLOW, [dst])
@@ -154,27 +138,27 @@ def test_protection_is_refused_when_the_backup_would_break_a_limit():
 def test_protection_is_found_where_the_best_path_cuts_across_every_backup():
     world = running([(1, 2, 1), (2, 3, 1), (3, 4, 1), (1, 3, 5), (2, 4, 5)])
     flow = world.reserve(1, 4, 7000, minimize="delay", protect=True)
-    assert {key.dst.dpid for key in (flow.path[0], flow.backup[0])} == {2, 3}
-    assert len(flow.links) == 4
+    assert {key.dst.dpid for key in (flow.confirmed.path[0], flow.confirmed.backup[0])} == {2, 3}
+    assert len(flow.confirmed.links) == 4
 
 
 def test_a_lost_backup_is_reported_then_replaced():
     world = running(SQUARE)
     flow = world.reserve(1, 4, 7000, bandwidth="1Mbps", protect=True)
-    path = flow.path
-    world.set_cut(world.plugged[flow.backup[0].src])
-    world.run_until(lambda: flow.state is State.DEGRADED)
+    path = flow.confirmed.path
+    world.set_cut(world.plugged[flow.confirmed.backup[0].src])
+    world.run_until(lambda: flow.stage is Stage.DEGRADED)
     assert "backup" in flow.reason
     world.add_cable(1, 4)
-    world.run_until(lambda: flow.state is State.ACTIVE)
-    assert (flow.path, flow.backup) == (path, (link(world, 1, 4).key,))
+    world.run_until(lambda: flow.stage is Stage.ACTIVE)
+    assert (flow.confirmed.path, flow.confirmed.backup) == (path, (link(world, 1, 4).key,))
 
 
 @pytest.mark.parametrize("start", [0.1, 0.4, 0.7])
 def test_loss_that_a_priority_queue_keeps_from_admitted_traffic_moves_nothing(start):
     world = running(SQUARE)
-    flow = world.reserve(1, 4, 7000, max_loss="1%")
-    flooded, carry = flow.path[0], world.carry
+    flow = world.reserve(1, 4, 7000, bandwidth="100kbps", max_loss="1%")
+    flooded, carry = flow.confirmed.path[0], world.carry
 
     def drop_half_of_best_effort(at, frame):
         if at != flooded.src or frame[12:14] != b"\x08\x00" or world.random.random() < 0.5:

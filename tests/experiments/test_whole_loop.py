@@ -33,7 +33,7 @@ def test_the_controller_measures_what_the_model_holds():
     simulation.run_until(10)
     (flow,), links = answers, controller.context.topology.links
     assert len(links) == 4
-    narrow, wire = links[flow.path[1]], simulation.wires()[2]
+    narrow, wire = links[flow.confirmed.path[1]], simulation.wires()[2]
     assert wire.booked_mbps == 6
     assert wire.queueing_ms > 1.5
     measured = controller.view.measured(narrow)

@@ -1,6 +1,8 @@
 """Small worlds that tests share."""
 
 from qos_app.control.network.topology import Endpoint, switches_of
+from tests.model.client import Client
+from tests.model.oracle import Oracle
 from tests.model.world import World
 
 # From 1 to 4: two hops take 30 ms, three hops take 6 ms.
@@ -15,8 +17,12 @@ def running(cables, *services, switch_options=None, **config):
     return world.start().introduce_hosts()
 
 
+def judge(world):
+    return Oracle(Client(world))
+
+
 def path_of(flow):
-    return switches_of(flow.src, flow.path)
+    return switches_of(flow.traffic.src, flow.confirmed.path)
 
 
 def link(world, a, b):
@@ -29,7 +35,7 @@ def call(world, src=1, dst=4, port=5060, **options):
     sender = world.hosts[src]
     sender.send(sender.frame(world.hosts[dst], port, **options))
     world.run(0.2)
-    return [flow for flow in world.flows if flow.macs[0] == sender.mac][-1]
+    return [flow for flow in world.flows if flow.traffic.macs[0] == sender.mac][-1]
 
 
 def numbers(frames):

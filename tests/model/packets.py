@@ -57,3 +57,7 @@ def with_dscp(frame, dscp):
     assert frame[12:14] == b"\x86\xdd", "only IP has a DSCP"
     first = int.from_bytes(frame[14:16], "big") & 0xF03F | dscp << 6
     return frame[:14] + first.to_bytes(2, "big") + frame[16:]
+
+
+def is_same_conversation(frame, other):
+    return fields(frame) | {DSCP: 0} == fields(other) | {DSCP: 0}

@@ -1,4 +1,7 @@
-"""An OpenFlow 1.3 switch in memory: bytes in, bytes out, written from the specification."""
+"""An OpenFlow 1.3 switch in memory: bytes in, bytes out, written from the specification.
+
+It can run out of rules, meters or groups, and refuse rules. `channel.py` reorders and delays.
+"""
 
 import struct
 from dataclasses import dataclass
@@ -7,6 +10,7 @@ from tests.model import packets
 
 IN_PORT, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFFD
 NO_COUNT = 2**64 - 1
+FAST_FAILOVER = 3
 
 
 class RefusedError(Exception):
@@ -56,16 +60,21 @@ class FlowEntry:
             mask = int.from_bytes(oxm[4 + size : 4 + 2 * size], "big") if has_mask else -1
             self.match[oxm[2] >> 1] = int.from_bytes(oxm[4 : 4 + size], "big"), mask
             oxm = oxm[4 + oxm[3] :]
+        self.in_port, _ = self.match.get(0, (None, None))
         instructions = {kind(item): item for item in items(self.raw_instructions)}
         self.meter = word(instructions[6]) if 6 in instructions else None
         self.actions = list(items(instructions.get(4, b"")[8:]))
         self.group = next((word(action) for action in self.actions if kind(action) == 22), None)
 
+    @property
+    def is_a_flows(self):
+        return packets.ETH_SRC in self.match
+
     def matches(self, fields):
-        return all(
-            number in fields and fields[number] & mask == value
-            for number, (value, mask) in self.match.items()
-        )
+        for number, (value, mask) in self.match.items():
+            if number not in fields or fields[number] & mask != value:
+                return False
+        return True
 
 
 class Switch:
@@ -73,12 +82,18 @@ class Switch:
         self.dpid, self.world = dpid, world
         self.has_meters, self.has_groups, self.has_queues = meters, groups, queues
         self.keeps_counters = True
-        self.table_size = 10_000
+        self.make_room()
         self.meter_capabilities = 0b0111
         self.ports = {}
         self.flows, self.meters, self.groups = {}, {}, {}
         self.changes = 0
         self.to_controller = lambda data: None
+
+    def make_room(self):
+        self.table_size = 10_000
+        self.room = {"meter": 10_000, "group": 10_000}
+        """It may have fewer than it says."""
+        self.refuses = lambda entry: False
 
     def wipe(self):
         self.flows, self.meters, self.groups = {}, {}, {}
@@ -87,22 +102,28 @@ class Switch:
 
     def lookup(self, in_port, frame):
         fields = {0: in_port, **packets.fields(frame)}
-        found = [entry for entry in self.flows.values() if entry.matches(fields)]
+        near = [entry for entry in self.flows.values() if entry.in_port in (None, in_port)]
+        found = [entry for entry in near if entry.matches(fields)]
         best = max(found, key=lambda entry: entry.priority, default=None)
         assert sum(entry.priority == best.priority for entry in found) <= 1 or all(
             entry.actions == best.actions for entry in found if entry.priority == best.priority
         ), f"switch {self.dpid} has overlapping rules of one priority"
         return best
 
-    def outputs(self, actions, in_port, frame):
+    def outputs(self, actions, in_port, frame, fails_over=True):
         """(port, frame) for each copy that these actions send."""
         for action in actions:
             if kind(action) == 25:
                 frame = packets.with_dscp(frame, action[8])
             elif kind(action) == 22:
-                buckets = items(self.groups[word(action)][8:], 0)
-                live = next((b for b in buckets if self.ports[word(b)].is_up), bytes(16))
-                yield from self.outputs(list(items(live[16:])), in_port, frame)
+                group = self.groups[word(action)]
+                buckets = list(items(group[8:], 0))
+                if group[2] == FAST_FAILOVER:
+                    buckets = [b for b in buckets if not fails_over or self.ports[word(b)].is_up][
+                        :1
+                    ]
+                for bucket in buckets:
+                    yield from self.outputs(list(items(bucket[16:])), in_port, frame)
             elif kind(action) == 0 and word(action) != in_port:
                 yield in_port if word(action) == IN_PORT else word(action), frame
 
@@ -183,25 +204,29 @@ class Switch:
             raise RefusedError(2, 9)
         if key not in self.flows and len(self.flows) >= self.table_size:
             raise RefusedError(5, 1)
+        if self.refuses(entry):
+            raise RefusedError(5, 0)
         self.flows[key] = entry
 
     def _meter_mod(self, body):
         if kind(body[2:]) & ~self.meter_capabilities:
             raise RefusedError(12, 5)
-        self._shared_mod(body, self.has_meters, self.meters, "meter", (12, 1))
+        self._shared_mod(body, self.has_meters, self.meters, "meter", (12, 1), (12, 10), (12, 3))
 
     def _group_mod(self, body):
-        self._shared_mod(body, self.has_groups, self.groups, "group", (6, 0))
+        self._shared_mod(body, self.has_groups, self.groups, "group", (6, 0), (6, 3), (6, 8))
 
-    def _shared_mod(self, body, is_supported, table, name, exists):
+    def _shared_mod(self, body, is_supported, table, name, exists, no_room, unknown):
         shared_id = word(body)
         if not is_supported:
             raise RefusedError(1, 1)
         if kind(body) == 2:
             table.pop(shared_id, None)
             self.remove(lambda entry: getattr(entry, name) == shared_id)
-        elif shared_id in table:
-            raise RefusedError(*exists)
+        elif (shared_id in table) != (kind(body) == 1):
+            raise RefusedError(*(exists if shared_id in table else unknown))
+        elif shared_id not in table and len(table) >= self.room[name]:
+            raise RefusedError(*no_room)
         else:
             table[shared_id] = body
 
@@ -221,7 +246,7 @@ class Switch:
             7: lambda: [struct.pack("!H", len(b)) + b[2:] for b in self.groups.values()],
             8: lambda: [struct.pack("!II4I16x", 15 * self.has_groups, 0, *[1000] * 4)],
             10: lambda: [struct.pack("!H", len(b)) + b[2:] for b in self.meters.values()],
-            11: lambda: [struct.pack("!IIIBB2x", 256, 2, self.meter_capabilities, 1, 0)],
+            11: lambda: [struct.pack("!IIIBB2x", 1024, 2, self.meter_capabilities, 1, 0)],
             13: lambda: map(self._describe, self.ports),
         }[what]()
         entries = list(entries)

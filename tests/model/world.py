@@ -8,16 +8,18 @@ from ipaddress import ip_address
 
 from qos_app.api.bodies import ReservationRequest
 from qos_app.config import Config
+from qos_app.control.common.failure import Failure
 from qos_app.control.common.journal import Journal
 from qos_app.control.common.schedule import Schedule
 from qos_app.control.controller import Controller
 from qos_app.control.network.context import Context
-from qos_app.control.network.outside import Failure
 from qos_app.openflow.fabric import Fabric
 from qos_app.openflow.installer import DRAIN_TIME
 from qos_app.store.records import load_records, to_text
 from tests.model import packets
-from tests.model.switch import CONTROLLER, Switch, items
+from tests.model.channel import Connection
+from tests.model.journey import follow
+from tests.model.switch import Switch
 
 TICK = 0.02
 
@@ -61,62 +63,43 @@ class Host:
         return [frame for frame in arrived if frame[12:14] in (b"\x08\x00", b"\x86\xdd")]
 
 
-class Connection:
-    """Keeps order each way, with a delay that varies, so that switches act at different times."""
-
-    def __init__(self, world, switch):
-        self.world, self.switch = world, switch
-        self.is_open, self.is_stuck = True, False
-        self._free_at = {"down": 0.0, "up": 0.0}
-        switch.to_controller = lambda data: self._pass("up", self._to_fabric, data)
-
-    def write(self, data):
-        for message in items(data):
-            self._pass("down", self._to_switch, message)
-        return True
-
-    def close(self):
-        self.is_open = False
-
-    def _pass(self, way, deliver, data):
-        world = self.world
-        delay = world.random.uniform(*world.channel_delay)
-        at = self._free_at[way] = max(self._free_at[way], world.now + delay)
-        world.at(at, lambda: self.is_open and not self.is_stuck and deliver(data))
-
-    def _to_switch(self, message):
-        self.switch.execute(message)
-        self.world.after_message()
-
-    def _to_fabric(self, data):
-        self.world.fabric.received(self, data, self.world.now)
-
-
 class MemoryStore:
     name = "memory"
 
     def __init__(self, world):
         self.world, self.texts, self.failure = world, {}, None
+        self._unwritten = {}
 
     def load(self):
         return dict(self.texts)
 
     def save(self, record, done):
-        self._write(lambda: self.texts.update({record.id: to_text(record)}), done)
+        self._write(record.id, to_text(record), done)
 
     def delete(self, record_id, done):
-        self._write(lambda: self.texts.pop(record_id, None), done)
+        self._write(record_id, None, done)
 
-    def _write(self, change, done):
+    def _write(self, record_id, text, done):
+        """As the real writer does, it goes on trying a write after reporting its failure."""
         world, writer = self.world, self.world.controller
+
+        def try_again():
+            if world.controller is writer and self.failure:
+                world.at(world.now + 1, try_again)
+            elif world.controller is writer:
+                self._catch_up(writer)
 
         def finish():
             if world.controller is writer:
-                if not self.failure:
-                    change()
+                self._unwritten.setdefault(writer, {})[record_id] = text
+                try_again()
                 done(self.failure and Failure(self.failure))
 
         world.at(world.now + 0.005, finish)
+
+    def _catch_up(self, writer):
+        texts = self.texts | self._unwritten.pop(writer, {})
+        self.texts = {record_id: text for record_id, text in texts.items() if text is not None}
 
 
 class World:
@@ -125,6 +108,8 @@ class World:
     def __init__(self, cables, config=None, seed=0, switch_options=None):
         self.now, self.random = 0.0, random.Random(seed)
         self.channel_delay = 0.0002, 0.0004
+        self.barrier_lag = {}
+        """By dpid: how much later than its other answers a switch confirms."""
         self.after_message = lambda: None
         self.config = {"links": {"default_capacity": "10Mbps"}, **(config or {})}
         self._events, self._order = [], itertools.count()
@@ -201,6 +186,11 @@ class World:
         self.run(settle)
         return self
 
+    def reload(self, **changes):
+        self.config |= changes
+        settings = Config.model_validate(self.config).settings()
+        self.act(lambda: self.controller.reconfigure(settings))
+
     def kill(self):
         self.controller = None
         for connection in self.connections.values():
@@ -235,7 +225,7 @@ class World:
 
     @property
     def flows(self):
-        return list(self.context.flows.by_id.values())
+        return list(self.controller.flows.by_id.values())
 
     @property
     def faults(self):
@@ -273,13 +263,13 @@ class World:
         for dpid, number in cable.ends:
             self.switches[dpid].set_port(number, not is_cut)
 
-    def far_end(self, at):
+    def far_end(self, at, as_if_mended=False):
         """Where a frame sent here arrives: a host, a port, or nowhere."""
         thing = self.plugged.get(at)
         if not isinstance(thing, Cable):
             return thing
         is_dead = thing.is_cut or at in thing.silent_from
-        return None if is_dead else thing.ends[thing.ends[0] == at]
+        return None if is_dead and not as_if_mended else thing.ends[thing.ends[0] == at]
 
     def carry(self, at, frame):
         far = self.far_end(at)
@@ -291,21 +281,8 @@ class World:
 
     def trace(self, host, frame):
         """Where the rules, as they stand, take a frame: (the switches met, each copy's end)."""
-        met, ends, crossed, pending = [], [], set(), [(host.at, frame)]
-        while pending:
-            (dpid, in_port), frame = pending.pop()
-            assert (dpid, in_port) not in crossed, f"a loop, through switches {met}"
-            crossed.add((dpid, in_port))
-            met.append(dpid)
-            switch = self.switches[dpid]
-            entry = switch.lookup(in_port, frame)
-            for port, sent in switch.outputs(entry.actions if entry else [], in_port, frame):
-                far = "controller" if port == CONTROLLER else self.far_end((dpid, port))
-                if isinstance(far, tuple):
-                    pending.append((far, sent))
-                elif far:
-                    ends.append(far)
-        return met, ends
+        journey = follow(self, host, frame)
+        return journey.switches, journey.ends
 
     def stream(self, src, dst, port, seconds, per_second=50, size=100, **options):
         """Schedule numbered packets, and return how many."""

@@ -4,7 +4,7 @@ from ipaddress import ip_network
 
 from qos_app.control.common.match import Selector
 from qos_app.control.common.settings import Demands
-from qos_app.control.network.outside import ReservationRecord
+from qos_app.control.flows.records import ReservationRecord
 from qos_app.control.network.topology import Endpoint, LinkKey
 
 RECORD = ReservationRecord(

@@ -1,8 +1,4 @@
-"""The rules that switches should hold, free of any wire format.
-
-All rules share one table. A flow's rules match the input port too, so each belongs to one link of
-one path, and a flow's old and new paths can stand side by side while it moves.
-"""
+"""The rules that switches should hold, free of any wire format."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -10,20 +6,8 @@ from typing import NamedTuple
 from qos_app.control.common.match import Match
 
 CONTROLLER = 0xFFFFFFFD
-
-
-class Priority(IntEnum):
-    MISS = 0
-    BEST_EFFORT_ENTRY = 1000
-    # Between the two, so that a pair's best-effort rule never hides a service's new flow, while
-    # traffic that was classified at the edge crosses the core without being asked about again.
-    SERVICE_PUNT = 2000
-    BEST_EFFORT_TRANSIT = 3000
-    FLOW = 4000
-    RESERVATION = 5000
-    BROADCAST = 6000
-    LINK_LOCAL = 7000
-    PROBE = 7001
+TREE = -1
+"""An output that stands for all of a switch's broadcast ports, but for the input port."""
 
 
 class Kind(IntEnum):

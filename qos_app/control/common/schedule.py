@@ -3,6 +3,7 @@
 import heapq
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -19,6 +20,7 @@ class Schedule:
         """Told of a timer's exception, so that the others still run."""
         self._timers: list[tuple[float, int, Callable[[], object]]] = []
         self._order = itertools.count()
+        self._restarts: list[Callable[[], None]] = []
 
     @property
     def has_timers_due(self) -> bool:
@@ -29,12 +31,25 @@ class Schedule:
 
     def every(self, period: Callable[[], float], action: Callable[[], object]) -> None:
         """Repeat `action`. The period is asked anew each time, since settings can change."""
+        latest = 0
 
-        def repeat() -> None:
-            self.after(period(), repeat)
-            action()
+        def restart() -> None:
+            nonlocal latest
+            latest += 1
+            self.after(period(), partial(repeat, latest))
 
-        self.after(period(), repeat)
+        def repeat(timer: int) -> None:
+            if timer == latest:
+                restart()
+                action()
+
+        self._restarts.append(restart)
+        restart()
+
+    def restart_periods(self) -> None:
+        """Have a changed period count from now, and not from the end of the old one."""
+        for restart in self._restarts:
+            restart()
 
     def spread(
         self, items: Sequence[T], action: Callable[[T], object], slices: int

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from qos_app import routing
 from qos_app.control.common.match import Selector
 from qos_app.linkstate import PolicySettings
 
@@ -48,6 +49,14 @@ class Demands:
         """Bookings are whole numbers, so that they add up and cancel exactly."""
         return round(self.bandwidth_mbps * 1e6)
 
+    def flaw(self) -> str | None:
+        """Why it cannot be searched for. One that was stored may name an algorithm that is gone."""
+        try:
+            routing.check_request(self.algorithm, self.limits, self.minimize, dict(self.parameters))
+        except routing.RoutingError as error:
+            return str(error)
+        return None
+
     def quickest(self) -> "Demands":
         """The same bandwidth, and in place of the limits, as little delay as can be had."""
         return Demands(self.bandwidth_mbps, algorithm=LAST_RESORT, minimize="delay_ms")
@@ -79,3 +88,8 @@ class Settings:
     default_capacity_mbps: float | None = None
     ports: Mapping[tuple[int, int], PortSettings] = field(default_factory=dict)
     priority_queue: int = 1
+
+    @cached_property
+    def ranks(self) -> dict[str, int]:
+        """Each service's place in the list."""
+        return {service.name: rank for rank, service in enumerate(self.services)}

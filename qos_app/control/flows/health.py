@@ -1,21 +1,37 @@
-"""Whether a path, or a flow, gets what was asked for, judged by the latest measurements."""
+"""Whether a flow gets what it asked for, if its wanted placement is in force."""
 
 from enum import Enum, auto
 from typing import NamedTuple
 
 from qos_app.control.common.settings import Demands
 from qos_app.control.flows.flow import Flow
-from qos_app.control.network.topology import Path, Role, Topology
+from qos_app.control.flows.ledger import Ledger
+from qos_app.control.flows.table import FlowTable
+from qos_app.control.network.context import Context
+from qos_app.control.network.topology import Role
+from qos_app.control.paths.limits import broken_limit
+from qos_app.control.pipeline.placement import Placement, Traffic
 
 
 class Ailment(Enum):
+    """The worst comes first."""
+
     NO_ENDS = auto()
     """A host's port or switch is gone, which no other path can mend."""
     NO_PATH = auto()
     NOT_INSTALLED = auto()
+    CROWDED_OUT = auto()
+    """It cannot keep its place on a link."""
     NOT_BOOKED = auto()
     OVER_LIMIT = auto()
     NOT_PROTECTED = auto()
+    NOT_UNDERSTOOD = auto()
+    """It was stored with an algorithm or a parameter that this controller lacks."""
+
+    @property
+    def can_wait(self) -> bool:
+        """Its packets arrive, and harm nobody, so a move is a choice."""
+        return self.value >= Ailment.NOT_BOOKED.value
 
 
 class Trouble(NamedTuple):
@@ -23,55 +39,65 @@ class Trouble(NamedTuple):
     text: str
 
 
-def totals(path: Path, topology: Topology) -> dict[str, float]:
-    """What admitted traffic meets on a path whose links are all up."""
-    delay = jitter = 0.0
-    delivered = 1.0
-    for key in path:
-        link = topology.links[key]
-        delay += link.delay_ms
-        jitter += link.timing.jitter
-        delivered *= 1 - link.admitted_losses.loss
-    return {"delay_ms": delay, "jitter_ms": jitter, "loss": 1 - delivered, "hops": len(path)}
+class Health:
+    def __init__(self, context: Context, flows: FlowTable, ledger: Ledger) -> None:
+        self._topology = context.topology
+        self._flows = flows
+        self._ledger = ledger
 
+    def diagnose(self, flow: Flow) -> Trouble | None:
+        """The worst thing that is wrong with a flow."""
+        wanted = flow.wanted
+        if why := self._lost_end(flow.traffic):
+            return Trouble(Ailment.NO_ENDS, why)
+        if wanted is None or wanted.path is None:
+            return Trouble(Ailment.NO_PATH, "it has no path")
+        if wanted.traffic != flow.traffic:
+            return Trouble(Ailment.NO_PATH, "its host moved")
+        if gap := self._topology.first_gap(wanted.path):
+            return Trouble(Ailment.NO_PATH, f"{gap} is down")
+        if flow.doubt and not flow.awaits_switches:
+            return Trouble(Ailment.NOT_INSTALLED, flow.doubt)
+        if flow.demands is None or not flow.is_admitted:
+            return None
+        if why := self._crowded_out(wanted):
+            return Trouble(Ailment.CROWDED_OUT, why)
+        return self._unmet(wanted, flow.demands)
 
-def broken_limit(path: Path, demands: Demands, topology: Topology) -> str | None:
-    if not demands.limits:
+    def _lost_end(self, traffic: Traffic) -> str | None:
+        for end in traffic.ends:
+            if not self._topology.is_connected(end.dpid):
+                return f"switch {end.dpid} is not connected"
+            port = self._topology.port(end)
+            if port is None or port.role not in (Role.EDGE, Role.PROBING):
+                return f"the host at {end} is gone"
+        if traffic.src == traffic.dst:
+            return f"both hosts are behind {traffic.src}, so their traffic meets no switch"
         return None
-    measured = totals(path, topology)
-    for metric, limit in demands.limits.items():
-        if measured[metric] > limit * (1 + 1e-9):
-            return f"{metric} is {measured[metric]:.3g}, over the limit of {limit:g}"
-    if topology.late and (late := next((key for key in path if key in topology.late), None)):
-        return f"probes no longer cross {late}"
-    return None
 
-
-def diagnose(flow: Flow, topology: Topology) -> Trouble | None:
-    """The worst thing that is wrong with a flow."""
-    for end in (flow.src, flow.dst):
-        if not topology.is_connected(end.dpid):
-            return Trouble(Ailment.NO_ENDS, f"switch {end.dpid} is not connected")
-        port = topology.port(end)
-        if port is None or port.role not in (Role.EDGE, Role.PROBING):
-            return Trouble(Ailment.NO_ENDS, f"the host at {end} is gone")
-    if flow.path is None:
-        return Trouble(Ailment.NO_PATH, "it has no path")
-    if gap := topology.first_gap(flow.path):
-        return Trouble(Ailment.NO_PATH, f"{gap} is down")
-    if flow.install_failure:
-        return Trouble(Ailment.NOT_INSTALLED, flow.install_failure)
-    if flow.demands is None or not flow.is_admitted:
+    def _crowded_out(self, placement: Placement) -> str | None:
+        links = placement.links
+        for key in links if placement.booked_bps else ():
+            if (link := self._topology.links.get(key)) and self._ledger.excess_bps(link):
+                return f"{key} no longer has the capacity for it"
+        for other in self._flows.overriding(placement.traffic, placement.mark):
+            if other.path != placement.path and not set(other.links).isdisjoint(links):
+                return "a flow that differs only by DSCP would lead its packets astray"
         return None
-    if flow.booked_bps < flow.demands.bandwidth_bps:
-        return Trouble(Ailment.NOT_BOOKED, "its bandwidth is not booked")
-    if broken := broken_limit(flow.path, flow.demands, topology):
-        return Trouble(Ailment.OVER_LIMIT, broken)
-    if flow.demands.protect and flow.path:
-        if not flow.backup:
-            return Trouble(Ailment.NOT_PROTECTED, "it has no backup path")
-        if gap := topology.first_gap(flow.backup):
-            return Trouble(Ailment.NOT_PROTECTED, f"{gap} of its backup path is down")
-        if broken := broken_limit(flow.backup, flow.demands, topology):
-            return Trouble(Ailment.OVER_LIMIT, f"on its backup path, {broken}")
-    return None
+
+    def _unmet(self, placement: Placement, demands: Demands) -> Trouble | None:
+        path, backup, topology = placement.path or (), placement.backup, self._topology
+        if placement.booked_bps < demands.bandwidth_bps:
+            return Trouble(Ailment.NOT_BOOKED, "its bandwidth is not booked")
+        if broken := broken_limit(path, demands, topology):
+            return Trouble(Ailment.OVER_LIMIT, broken)
+        if demands.protect and path:
+            if not backup:
+                return Trouble(Ailment.NOT_PROTECTED, "it has no backup path")
+            if gap := topology.first_gap(backup):
+                return Trouble(Ailment.NOT_PROTECTED, f"{gap} of its backup path is down")
+            if broken := broken_limit(backup, demands, topology):
+                return Trouble(Ailment.OVER_LIMIT, f"on its backup path, {broken}")
+        if placement.traffic.selector and (why := demands.flaw()):
+            return Trouble(Ailment.NOT_UNDERSTOOD, why)
+        return None

@@ -1,165 +1,232 @@
 """Picks up, after a restart, the flows that the switches are still carrying.
 
-A stored reservation is installed once its links are found again; its rules come out the same as
-those on the switches, so nothing changes there. Any other flow is read off the switches: its
-entry rule says what it is, and its other rules which way it goes.
+The switches know best where a flow's packets go, so each flow is taken back on the path that its
+rules lead over. Those rules come out the same, and nothing changes on the switches. A reservation
+is in the store; any other flow is known by its entry rule. Until a flow is taken back, its
+bandwidth is kept free wherever one of its rules sends packets.
 """
 
 from collections.abc import Iterable
 
-from qos_app.control.common.match import Address, Match, address_of
-from qos_app.control.common.rules import ENTRIES, Kind, Priority, Rule
+from qos_app.control.common.match import Match, address_of
+from qos_app.control.common.rules import ENTRIES, Kind, Rule
 from qos_app.control.flows.admission import Admission
 from qos_app.control.flows.flow import Flow
 from qos_app.control.flows.forwarding import Forwarding
-from qos_app.control.flows.watch import Watch
+from qos_app.control.flows.lifecycle import Change
+from qos_app.control.flows.trail import Trail
 from qos_app.control.hosts.learning import Learning
+from qos_app.control.hosts.table import HostTable
 from qos_app.control.network.context import Context
-from qos_app.control.network.topology import Endpoint, LinkKey, Path, Role, switches_of
+from qos_app.control.network.topology import Endpoint, Role, switches_of
+from qos_app.control.paths.planner import Plan
+from qos_app.control.pipeline import priorities
+from qos_app.control.pipeline.placement import Placement, Traffic
 
 # Open vSwitch waits up to 8 s between attempts to reconnect.
 PATIENCE = 12.0
 _LINK_PATIENCE = 3.0
 _STEP = 0.2
 
+_Key = tuple[int, Match]
+"""What all the rules of one match have in common, from entry to exit."""
+
 
 class Recovery:
     def __init__(
         self,
         context: Context,
-        admission: Admission,
+        hosts: HostTable,
         learning: Learning,
+        admission: Admission,
         forwarding: Forwarding,
-        watch: Watch,
     ) -> None:
         self._context = context
         self._topology = context.topology
-        self._admission = admission
+        self._hosts = hosts
         self._learning = learning
+        self._admission = admission
         self._forwarding = forwarding
-        self._watch = watch
-        self._started_at = context.now
-        self._restoring = [flow for flow in context.flows.by_id.values() if flow.is_restoring]
-        self._entries: list[Rule] = []
-        self._transit: dict[tuple[Endpoint, Match], Rule] = {}
+        self._started_at = self._last_inherited_at = context.now
         self._host_ports: set[Endpoint] = set()
-        self._last_inherited_at = context.now
+        self._unclaimed: dict[_Key, Trail] = {}
+        self._claimed: dict[Flow, Trail] = {}
+        """Whatever its flow's new rules do not replace goes when those are confirmed."""
+        self._stored: dict[_Key, Trail] = {}
+        for flow in admission.lifecycle.restoring:
+            assert flow.demands
+            trail = self._claimed[flow] = Trail(flow.demands.bandwidth_bps, flow)
+            priority = priorities.of_entry(flow.traffic.match, flow.traffic.selector)
+            self._stored |= {_key(priority, match): trail for match in flow.traffic.matches()}
+        admission.ledger.listen(self._placed)
         context.schedule.every(lambda: _STEP, self._step)
 
     def inherit(self, rules: Iterable[Rule]) -> None:
+        ownerless = []
         for rule in rules:
             if rule.in_port is None:
                 continue
             self._last_inherited_at = self._context.now
-            at = Endpoint(rule.dpid, rule.in_port)
-            if rule.kind is Kind.TRANSIT:
-                self._transit[at, rule.match._replace(dscp=None)] = rule
-            elif rule.kind is not Kind.TREE:
-                self._host_ports.add(at)
-            if rule.kind in ENTRIES and rule.priority < Priority.RESERVATION:
-                self._entries.append(rule)
+            if rule.kind not in (Kind.TRANSIT, Kind.TREE):
+                self._host_ports.add(Endpoint(rule.dpid, rule.in_port))
+            if rule.kind is not Kind.TRANSIT and rule.kind not in ENTRIES:
+                continue
+            if trail := self._trail_of(rule):
+                trail.add(rule)
+                self._presume(trail, rule)
+            else:
+                ownerless.append(rule)
+        self._context.dataplane.discard(ownerless)
+
+    def _trail_of(self, rule: Rule) -> Trail | None:
+        """None for a reservation that was never stored, is released, or has new rules."""
+        key = _key(rule.priority, rule.match)
+        if priorities.is_a_reservations(rule.priority):
+            trail = self._stored.get(key)
+            return trail if trail and trail.reservation in self._claimed else None
+        if key not in self._unclaimed:
+            # In transit the DSCP is the mark, and a booked flow of one DSCP is marked with that.
+            service = self._forwarding.classifier.classify(rule.match).service
+            self._unclaimed[key] = Trail(service.demands.bandwidth_bps if service else 0)
+        return self._unclaimed[key]
+
+    def _presume(self, trail: Trail, rule: Rule) -> None:
+        if not trail.may_be_booked:
+            self._stop_presuming(trail)
+            return
+        ports = [*rule.out_ports, *([rule.fallback] if rule.kind in ENTRIES else [])]
+        new = {Endpoint(rule.dpid, port) for port in ports if port} - trail.presumed_at
+        if flow := trail.reservation:
+            new -= {key.src for held in flow.held if held.booked_bps for key in held.links}
+        trail.presumed_at |= new
+        self._admission.ledger.presume(new, trail.bandwidth_bps)
+
+    def _stop_presuming(self, trail: Trail) -> None:
+        self._admission.ledger.presume(trail.presumed_at, -trail.bandwidth_bps)
+        trail.presumed_at = set()
+
+    def _drop(self, trail: Trail) -> None:
+        self._stop_presuming(trail)
+        self._context.dataplane.discard(trail.rules)
+
+    def _placed(self, flow: Flow) -> None:
+        if flow in self._claimed and (flow.confirmed is None or not flow.doubt):
+            self._drop(self._claimed.pop(flow))
 
     def _step(self) -> None:
-        self._restoring = [flow for flow in self._restoring if not self._resume(flow)]
-        self._entries = [rule for rule in self._entries if not self._adopt(rule)]
-        if not self._entries and self._context.now - self._last_inherited_at > PATIENCE:
-            self._transit.clear()
-            self._host_ports.clear()
+        for flow in list(self._admission.lifecycle.restoring):
+            self._resume(flow)
+        for key, trail in list(self._unclaimed.items()):
+            if self._adopt(trail):
+                del self._unclaimed[key]
+        if not self._claimed:
+            self._stored.clear()
 
-    def _resume(self, flow: Flow) -> bool:
+    def _resume(self, flow: Flow) -> None:
+        trail, traffic, stored = self._claimed.get(flow), flow.traffic, flow.confirmed
+        plan, dst = self._trace(trail) if trail else (None, None)
+        has_ends = all(self._topology.has_role(at, Role.EDGE) for at in traffic.ends)
+        is_whole = stored and has_ends and self._topology.first_gap(stored.links) is None
+        switches = switches_of(traffic.src, stored.links if stored else ())
+        if not is_whole and self._may_yet_appear([*switches, traffic.dst.dpid]):
+            return
+        if trail:
+            self._stop_presuming(trail)
+            # It may have moved so shortly before the restart that the store never heard.
+            is_ours = trail.entry and (trail.entry.dpid, trail.entry.in_port) == traffic.src
+            if plan and is_ours and dst == traffic.dst:
+                self._take_back(flow, trail, plan)
+        self._admission.lifecycle.apply(flow, Change.RESUME)
+        if has_ends:
+            for mac, at, ip in zip(traffic.macs, traffic.ends, flow.addresses, strict=True):
+                self._learning.recall(mac, at, ip)
+
+    def _adopt(self, trail: Trail) -> bool:
         """False while there is reason to wait."""
-        if flow not in self._context.flows:
-            return True
-        switches = switches_of(flow.src, flow.links)
-        is_whole = (
-            flow.path is not None
-            and self._topology.first_gap(flow.links) is None
-            and all(self._topology.has_role(end, Role.EDGE) for end in (flow.src, flow.dst))
-        )
-        if not is_whole and self._may_yet_appear(switches, self._started_at):
+        is_late = self._context.now - self._last_inherited_at > PATIENCE
+        if (entry := trail.entry) is None:
+            if is_over := is_late or trail.has_lost_its_entry(self._topology):
+                self._drop(trail)
+            return is_over
+        assert entry.in_port is not None
+        src, (plan, dst) = Endpoint(entry.dpid, entry.in_port), self._trace(trail)
+        is_dropped = not entry.out_ports and entry.match.eth_dst in self._hosts.by_mac
+        is_known = (plan or is_dropped) and self._topology.has_role(src, Role.EDGE)
+        if not (is_known or is_late or self._is_cut(dst)):
             return False
-        flow.is_restoring = False
-        if is_whole and not flow.install_failure:
-            for mac, at, ip in zip(flow.macs, (flow.src, flow.dst), flow.addresses, strict=True):
-                self._recall_host(mac, at, ip)
-            self._admission.install(flow)
+        self._stop_presuming(trail)
+        if (flow := self._flow_of(entry, src, dst if plan else None)) is None:
+            self._drop(trail)
+            return True
+        self._claimed[flow] = trail
+        plan = plan if dst == flow.traffic.dst else None
+        if flow.service and entry.kind is Kind.REFUSED_ENTRY:
+            self._admission.refuse(flow, "it was refused before the restart", plan and plan.path)
+        elif plan and self._take_back(flow, trail, plan):
+            self._admission.lifecycle.apply(flow, Change.RESTORE, "read from the switches")
+            self._admission.lifecycle.apply(flow, Change.RESUME)
         else:
-            flow.install_failure = "its rules are not installed"
-            self._watch.rescue([flow])
+            self._admission.start(flow)
         return True
 
-    def _adopt(self, entry: Rule) -> bool:
-        """False while there is reason to wait."""
-        headers, context = entry.match, self._context
-        assert entry.in_port is not None
-        src = Endpoint(entry.dpid, entry.in_port)
-        path, dst = self._trace(entry)
-        is_dropped = not entry.out_ports and headers.eth_dst in context.hosts.by_mac
-        if (dst is None and not is_dropped) or not self._topology.has_role(src, Role.EDGE):
-            if context.now - self._last_inherited_at < PATIENCE and not self._is_cut(entry, path):
-                return False
-            if not self._topology.has_role(src, Role.EDGE):
-                return True
+    def _flow_of(self, entry: Rule, src: Endpoint, dst: Endpoint | None) -> Flow | None:
+        headers = entry.match
+        if not self._topology.has_role(src, Role.EDGE):
+            return None
         assert isinstance(headers.eth_src, int)
         assert isinstance(headers.eth_dst, int)
-        for mac, at, ip in (
-            (headers.eth_src, src, headers.src),
-            (headers.eth_dst, dst, headers.dst),
-        ):
+        for mac, at, ip in (headers.eth_src, src, headers.src), (headers.eth_dst, dst, headers.dst):
             if at is not None:
                 address = address_of(headers.eth_type, ip) if isinstance(ip, int) else None
-                self._recall_host(mac, at, address)
-        source, target = (context.hosts.by_mac.get(m) for m in (headers.eth_src, headers.eth_dst))
-        service, match = self._forwarding.classifier.classify(headers)
-        if (
-            source
-            and target
-            and source.at == src != target.at
-            and match not in context.flows.by_match
-        ):
-            flow = self._admission.new_flow(match, src, target.at, service)
-            prefer = path if target.at == dst else None
-            if service and entry.kind is Kind.REFUSED_ENTRY:
-                self._admission.refuse(flow, "it was refused before the restart", prefer)
-                # Those that had the bandwidth get it back first, wherever they enter.
-                flow.next_try = self._started_at + PATIENCE
-            else:
-                self._admission.start(flow, prefer)
+                self._learning.recall(mac, at, address)
+        source, target = (self._hosts.by_mac.get(m) for m in (headers.eth_src, headers.eth_dst))
+        service, match, other_dscps = self._forwarding.classifier.classify(headers)
+        if not (source and target and source.at == src != target.at):
+            return None
+        if match in self._admission.flows.by_match:
+            return None
+        return self._admission.new_flow(Traffic(match, src, target.at, None, other_dscps), service)
+
+    def _take_back(self, flow: Flow, trail: Trail, plan: Plan) -> bool:
+        """Book the flow where it is. False if it no longer fits there."""
+        ledger, demands = self._admission.ledger, flow.demands
+        was_booked = trail.entry and trail.entry.kind is Kind.BOOKED_ENTRY
+        booked = demands.bandwidth_bps if demands and was_booked else 0
+        backup = plan.backup if demands and demands.protect else None
+        placement = Placement(flow.traffic, plan.path, backup, booked)
+        stored = flow.confirmed
+        if stored and stored.path == plan.path and stored.booked_bps == booked:
+            return True
+        held = stored.links if stored and stored.booked_bps else ()
+        links = [self._topology.links[key] for key in placement.links if key not in held]
+        if booked and any(ledger.excess_bps(link, booked) for link in links):
+            return False
+        ledger.restore(flow, placement)
         return True
 
-    def _trace(self, entry: Rule) -> tuple[Path, Endpoint | None]:
-        """The links that the inherited rules lead over, and the host port if they reach one."""
-        path: list[LinkKey] = []
-        rule: Rule | None = entry
-        while rule and rule.out_ports:
-            out = Endpoint(rule.dpid, rule.out_ports[0])
-            if out in self._host_ports and self._topology.has_role(out, Role.EDGE):
-                return tuple(path), out
-            link = self._topology.leaving.get(out)
-            if link is None or link.key in path:
-                break
-            path.append(link.key)
-            rule = self._transit.get((link.key.dst, entry.match._replace(dscp=None)))
-        return tuple(path), None
+    def _trace(self, trail: Trail) -> tuple[Plan | None, Endpoint | None]:
+        """The paths, if the rules lead to a host's port, and the port that they last send to."""
+        entry = trail.entry
+        if entry is None or not entry.out_ports:
+            return None, None
+        path, end = trail.follow(entry.out_ports[0], self._topology)
+        if end not in self._host_ports or not self._topology.has_role(end, Role.EDGE):
+            return None, end
+        backup, other_end = trail.follow(entry.fallback or 0, self._topology)
+        return Plan(path, backup if other_end == end else None), end
 
-    def _is_cut(self, entry: Rule, traced: Path) -> bool:
+    def _is_cut(self, last_port: Endpoint | None) -> bool:
         """Whether the rules end at a port that is down, so that waiting would only lose packets."""
-        match = entry.match._replace(dscp=None)
-        last = self._transit.get((traced[-1].dst, match)) if traced else entry
-        ports = [Endpoint(last.dpid, port) for port in last.out_ports] if last else []
-        is_down = any(self._topology.has_role(at, Role.DOWN) for at in ports)
+        is_down = last_port is not None and self._topology.has_role(last_port, Role.DOWN)
         return is_down and self._context.now - self._last_inherited_at > _LINK_PATIENCE
 
-    def _may_yet_appear(self, switches: list[int], since: float) -> bool:
-        now = self._context.now
+    def _may_yet_appear(self, switches: list[int]) -> bool:
+        now, since = self._context.now, self._started_at
         if not all(map(self._topology.is_connected, switches)):
             return now - since < PATIENCE
         newest = max(self._topology.switches[dpid].since for dpid in switches)
         return now - newest < _LINK_PATIENCE and now - since < PATIENCE + _LINK_PATIENCE
 
-    def _recall_host(self, mac: int, at: Endpoint, address: Address | None) -> None:
-        """What the host itself has told us since the restart is newer, and stands."""
-        hosts = self._context.hosts
-        known = hosts.by_mac.get(mac)
-        if known is None or known.at == at:
-            self._learning.see(mac, at, None if address in hosts.by_address else address)
+
+def _key(priority: int, match: Match) -> _Key:
+    return priorities.of_transit(priority), match._replace(dscp=None)

@@ -1,7 +1,7 @@
 """Reservations: flows that are asked for ahead of their traffic, and outlive the controller.
 
-One is acknowledged only after the switches have confirmed its rules and the store has it. Until
-then, any failure takes back all that was done for it.
+One is acknowledged only after the switches have confirmed its rules and the store has it. The
+lifecycle leads a pending one either there or to its end, so every request gets one answer.
 """
 
 import hashlib
@@ -12,18 +12,23 @@ from ipaddress import ip_network
 from itertools import count
 from typing import NamedTuple
 
-from qos_app.control.common import frames
+from qos_app.control.common.failure import Failure
 from qos_app.control.common.match import Address, Match, Selector
 from qos_app.control.common.settings import Demands
 from qos_app.control.flows.admission import Admission
-from qos_app.control.flows.flow import Flow, State
-from qos_app.control.hosts.broadcast import Broadcast
+from qos_app.control.flows.flow import Flow, Stage
+from qos_app.control.flows.index import Index
+from qos_app.control.flows.lifecycle import Change
+from qos_app.control.flows.records import ReservationRecord, Store
+from qos_app.control.flows.rivals import Rivals
+from qos_app.control.hosts.search import HostSearch
 from qos_app.control.hosts.table import Host
 from qos_app.control.network.context import Context
-from qos_app.control.network.outside import Failure, ReservationRecord, Store
 from qos_app.control.network.topology import Role
+from qos_app.control.paths.planner import Refusal
+from qos_app.control.pipeline.placement import Placement, Traffic
 
-_LOCATE_TRIES, _LOCATE_PAUSE, _TRIES_PER_QUESTION = 30, 0.05, 10
+MAX_RESERVATIONS = 100_000
 _SEARCH_PERIOD = 2.0
 
 
@@ -45,7 +50,7 @@ class Rejection(NamedTuple):
 Answer = Callable[[Flow | Rejection], None]
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class _Reservation:
     flow: Flow
     key: str | None
@@ -57,12 +62,18 @@ class _Reservation:
 
     def record(self) -> ReservationRecord:
         flow = self.flow
-        assert flow.selector
+        traffic, path, backup, booked_bps, _ = flow.confirmed or Placement(flow.traffic, None)
+        assert traffic.selector
         assert flow.demands
         return ReservationRecord(
-            flow.id, self.key, flow.selector, flow.demands, *flow.macs, flow.src, flow.dst,
-            flow.path, flow.backup, is_booked=flow.booked_bps > 0,
+            flow.id, self.key, traffic.selector, flow.demands, *traffic.macs, traffic.src,
+            traffic.dst, path, backup, is_booked=booked_bps > 0,
         )  # fmt: skip
+
+    def answer_askers(self, outcome: Flow | Rejection) -> None:
+        askers, self.askers = self.askers, []
+        for answer in askers:
+            answer(outcome)
 
 
 class Reservations:
@@ -70,19 +81,23 @@ class Reservations:
         self,
         context: Context,
         admission: Admission,
-        broadcast: Broadcast,
+        search: HostSearch,
         store: Store,
         secret: bytes,
     ) -> None:
         self._context = context
         self._admission = admission
-        self._broadcast = broadcast
+        self._lifecycle = admission.lifecycle
+        self._search = search
         self._store = store
         self._ids = (hashlib.sha256(b"%s%d" % (secret, n)).hexdigest()[:12] for n in count())
         self._by_id: dict[str, _Reservation] = {}
         self._by_key: dict[str, _Reservation] = {}
-        self._by_address: dict[Address, dict[Flow, None]] = {}
-        admission.on_placed, admission.on_installed = self._placed, self._installed
+        self._by_address: Index[Address] = Index()
+        self._rivals = Rivals()
+        self._lifecycle.listen(Stage.ACTIVE, self._became_active)
+        self._lifecycle.listen(Stage.ENDED, self._ended)
+        admission.ledger.listen(self._placed)
         context.schedule.every(lambda: _SEARCH_PERIOD, self._look_for_lost_hosts)
 
     def acknowledged(self) -> list[Flow]:
@@ -108,8 +123,13 @@ class Reservations:
                 return
             if isinstance(hosts, Rejection):
                 answer(hosts)
-            else:
-                self._create(hosts, selector, demands, key, answer)
+                return
+            sender, receiver = hosts
+            traffic = Traffic(Match(receiver.mac, sender.mac), sender.at, receiver.at, selector)
+            flow = Flow(next(self._ids), traffic, None, demands)
+            if rejection := self._create(_Reservation(flow, key, askers=[answer])):
+                self._lifecycle.note(flow, "refused", rejection.detail)
+                answer(rejection)
 
         if not self._answer_repeat(key, selector, demands, answer):
             self.locate(src, dst, located)
@@ -120,14 +140,19 @@ class Reservations:
             return
         entry = self._by_id[flow.id]
 
-        def deleted(failure: Failure | None) -> None:
+        def tell(outcome: Flow | Rejection) -> None:
             releasers, entry.releasers = entry.releasers, []
+            for releaser in releasers:
+                releaser(outcome)
+
+        def deleted(failure: Failure | None) -> None:
             if failure:
                 self._save(entry)  # it stays, whether or not the delete got through
+                tell(Rejection(Obstacle.UNAVAILABLE, failure.cause))
             else:
-                self._forget(entry, "released")
-            for releaser in releasers:
-                releaser(Rejection(Obstacle.UNAVAILABLE, failure.cause) if failure else flow)
+                self._admission.end(flow, "released")
+                # By then the ledger has freed its bandwidth, which the caller may want next.
+                self._context.dataplane.confirm(flow.traffic.src.dpid, lambda _: tell(flow))
 
         entry.releasers.append(answer)
         if len(entry.releasers) == 1:
@@ -137,49 +162,48 @@ class Reservations:
         """Take stored reservations back, with their bookings, before any switch has connected."""
         for record in records:
             match = Match(eth_dst=record.dst_mac, eth_src=record.src_mac)
-            flow = Flow(record.id, match, record.src, record.dst, None, record.demands)
-            flow.selector, flow.is_admitted, flow.is_restoring = record.selector, True, True
+            traffic = Traffic(match, record.src, record.dst, record.selector)
+            flow = Flow(record.id, traffic, None, record.demands)
             self._remember(_Reservation(flow, record.idempotency_key, record))
-            booked = record.demands.bandwidth_bps if record.is_booked else 0
-            self._admission.book(flow, record.path, record.backup, booked)
-            self._admission.note(flow, "restored", "read from the store")
+            self._lifecycle.apply(flow, Change.RESTORE, "read from the store")
+            if record.path is not None:
+                booked = record.demands.bandwidth_bps if record.is_booked else 0
+                placement = Placement(traffic, record.path, record.backup, booked)
+                self._admission.ledger.restore(flow, placement)
 
     def locate(
-        self,
-        src: Address,
-        dst: Address,
-        then: Callable[[tuple[Host, Host] | Rejection], None],
-        tries: int = 0,
+        self, src: Address, dst: Address, then: Callable[[tuple[Host, Host] | Rejection], None]
     ) -> None:
         """Find the hosts with these addresses, asking the network if they have not spoken yet."""
-        known = self._context.hosts.by_address
-        missing = {name: a for name, a in (("src", src), ("dst", dst)) if a not in known}
-        if not missing:
-            then((known[src], known[dst]))
-        elif tries >= _LOCATE_TRIES:
-            name, address = next(iter(missing.items()))
+
+        def found(hosts: list[Host | None]) -> None:
+            sender, receiver = hosts
+            if sender and receiver:
+                then((sender, receiver))
+                return
+            name, address = ("dst", dst) if sender else ("src", src)
             unknown = Rejection(Obstacle.UNKNOWN_HOST, f"no host answers at {address}", name)
             then(self._unless_restoring(unknown))
-        else:
-            for address in missing.values() if tries % _TRIES_PER_QUESTION == 0 else ():
-                self._broadcast.deliver(frames.solicitation(address), None)
-            schedule = self._context.schedule
-            schedule.after(_LOCATE_PAUSE, lambda: self.locate(src, dst, then, tries + 1))
 
-    def follow(self, host: Host) -> list[Flow]:
-        """Point reservations at the host that now has their address. Returns those that changed."""
-        changed = []
-        for address in host.addresses:
-            for flow in self._by_address.get(address, ()):
-                match, src, dst = flow.match, flow.src, flow.dst
-                if address == flow.addresses[0]:
-                    match, src = match._replace(eth_src=host.mac), host.at
-                else:
-                    match, dst = match._replace(eth_dst=host.mac), host.at
-                if (match, src, dst) != (flow.match, flow.src, flow.dst):
-                    self._admission.relocate(flow, match, src, dst)
-                    changed.append(flow)
-        return changed
+        self._search.find([src, dst], found)
+
+    def follow(self, host: Host, claimed: Iterable[Address]) -> None:
+        """Point reservations at where this host is, if it is theirs or has claimed to be."""
+        flows, claimed = self._admission.flows, set(claimed)
+        concerned = dict(flows.reservations_of.get(host.mac, {}))
+        for address in claimed:
+            concerned |= self._by_address.get(address, {})
+        for flow in concerned:
+            traffic, (src, dst) = flow.traffic, flow.addresses
+            if traffic.match.eth_src == host.mac or src in claimed:
+                match = traffic.match._replace(eth_src=host.mac)
+                traffic = traffic._replace(match=match, src=host.at)
+            if traffic.match.eth_dst == host.mac or dst in claimed:
+                match = traffic.match._replace(eth_dst=host.mac)
+                traffic = traffic._replace(match=match, dst=host.at)
+            if traffic != flow.traffic:
+                flows.relocate(flow, traffic)
+                self._lifecycle.apply(flow, Change.UPSET)
 
     def _answer_repeat(
         self, key: str | None, selector: Selector, demands: Demands, answer: Answer
@@ -187,7 +211,7 @@ class Reservations:
         entry = None if key is None else self._by_key.get(key)
         if entry is None:
             return False
-        if (entry.flow.selector, entry.flow.demands) != (selector, demands):
+        if (entry.flow.traffic.selector, entry.flow.demands) != (selector, demands):
             detail = "this idempotency key belongs to a different request"
             answer(Rejection(Obstacle.KEY_REUSED, detail, "Idempotency-Key"))
         elif entry.askers:
@@ -196,120 +220,92 @@ class Reservations:
             answer(entry.flow)
         return True
 
-    def _create(
-        self,
-        hosts: tuple[Host, Host],
-        selector: Selector,
-        demands: Demands,
-        key: str | None,
-        answer: Answer,
-    ) -> None:
-        src, dst = hosts
-        match = Match(eth_dst=dst.mac, eth_src=src.mac)
-        flow = Flow(next(self._ids), match, src.at, dst.at, None, demands, selector)
-        if src.at == dst.at:
-            detail = f"both hosts are behind {src.at}, so their traffic meets no switch"
-            answer(Rejection(Obstacle.CONFLICT, detail, "no_path"))
-        elif rival := self._rival(flow):
+    def _create(self, entry: _Reservation) -> Rejection | None:
+        traffic = entry.flow.traffic
+        assert traffic.selector
+        if traffic.src == traffic.dst:
+            detail = f"both hosts are behind {traffic.src}, so their traffic meets no switch"
+            return Rejection(Obstacle.CONFLICT, detail, "no_path")
+        if len(self._by_id) >= MAX_RESERVATIONS:
+            detail = f"there are {MAX_RESERVATIONS:,} reservations, which is as many as may be"
+            return Rejection(Obstacle.CONFLICT, detail, "limit")
+        if rival := self._rivals.of(traffic.selector):
             detail = f"reservation {rival.id} already has packets that this match would take"
-            answer(Rejection(Obstacle.CONFLICT, detail, "match"))
-        else:
-            entry = _Reservation(flow, key, askers=[answer])
-            self._remember(entry)
-            if refusal := self._admission.admit(flow):
-                refused = Rejection(Obstacle.CONFLICT, refusal.reason, refusal.cause)
-                is_cut_off = refusal.cause == "no_path"
-                self._fail(entry, self._unless_restoring(refused) if is_cut_off else refused)
+            return Rejection(Obstacle.CONFLICT, detail, "match")
+        if isinstance(plan := self._admission.request(entry.flow), Refusal):
+            refused = Rejection(Obstacle.CONFLICT, plan.reason, plan.cause)
+            return self._unless_restoring(refused) if plan.cause == "no_path" else refused
+        self._remember(entry)
+        self._admission.admit(entry.flow, plan)
+        return None
 
     def _unless_restoring(self, rejection: Rejection) -> Rejection:
         """What is missing just after a restart may be on its way back, so asking again may help."""
-        if any(entry.flow.is_restoring for entry in self._by_id.values()):
+        if self._lifecycle.restoring:
             detail = f"{rejection.detail}, but switches are still coming back after a restart"
             return Rejection(Obstacle.UNAVAILABLE, detail)
         return rejection
 
-    def _rival(self, flow: Flow) -> Flow | None:
-        """Of overlapping matches the one with more fields wins; a tie would have no winner."""
-        assert flow.selector
-        ours = flow.selector
-        for other in self._by_address.get(flow.addresses[0], ()):
-            theirs = other.selector
-            assert theirs
-            if (
-                theirs.specificity == ours.specificity
-                and (theirs.src, theirs.dst) == (ours.src, ours.dst)
-                and theirs.overlaps(ours)
-            ):
-                return other
-        return None
+    def _became_active(self, flow: Flow, before: Stage, _: str) -> None:
+        if flow.is_reservation and before is not Stage.MOVING:
+            self._end_flows_taken_by(flow)
+        if before is Stage.PENDING:
+            self._save(self._by_id[flow.id])
+
+    def _end_flows_taken_by(self, reservation: Flow) -> None:
+        """A service's flow whose every packet is now the reservation's needs no booking."""
+        selector, macs = reservation.traffic.selector, reservation.traffic.macs
+        assert selector
+        of_host = self._admission.flows.of_host
+        fewer, _ = sorted((of_host.get(mac, {}) for mac in macs), key=len)
+        for flow in list(fewer):
+            if flow.traffic.macs == macs and selector.covers(flow.traffic.match) and flow.service:
+                self._admission.end(flow, f"reservation {reservation.id} has taken its packets")
 
     def _placed(self, flow: Flow) -> None:
         entry = self._by_id.get(flow.id)
         if entry and entry.stored and not entry.releasers and entry.record() != entry.stored:
             self._save(entry)
 
-    def _installed(self, flow: Flow, failure: Failure | None) -> None:
-        entry = self._by_id.get(flow.id)
-        if entry is None or entry.stored:
-            return
-        if failure:
-            self._fail(entry, Rejection(Obstacle.UNAVAILABLE, failure.cause))
-        elif flow.state is State.DEGRADED:
-            detail = f"the network changed meanwhile: {flow.reason}"
-            self._fail(entry, Rejection(Obstacle.UNAVAILABLE, detail))
-        else:
-            self._save(entry)
-
     def _save(self, entry: _Reservation) -> None:
         def saved(failure: Failure | None) -> None:
             if failure is None:
-                askers, entry.askers = entry.askers, []
-                for answer in askers:
-                    answer(entry.flow)
+                entry.answer_askers(entry.flow)
                 return
             self._context.journal.fault("store_errors", failure.cause)
             if entry.askers:
-                self._fail(entry, Rejection(Obstacle.UNAVAILABLE, failure.cause))
+                self._admission.end(entry.flow, failure.cause)
                 # A later write may be on its way, and must not bring the reservation back.
                 self._store.delete(entry.flow.id, lambda failure: None)
 
         entry.stored = entry.record()
         self._store.save(entry.stored, saved)
 
-    def _fail(self, entry: _Reservation, rejection: Rejection) -> None:
-        self._forget(entry, f"not made: {rejection.detail}")
-        askers, entry.askers = entry.askers, []
-        for answer in askers:
-            answer(rejection)
-
     def _remember(self, entry: _Reservation) -> None:
-        self._context.flows.add(entry.flow)
-        self._by_id[entry.flow.id] = entry
+        flow = entry.flow
+        self._admission.flows.add(flow)
+        self._by_id[flow.id] = entry
         if entry.key is not None:
             self._by_key[entry.key] = entry
-        for address in entry.flow.addresses:
-            self._by_address.setdefault(address, {})[entry.flow] = None
+        self._by_address.enter(flow.addresses, flow)
+        self._rivals.add(flow)
 
-    def _forget(self, entry: _Reservation, why: str) -> None:
-        if self._by_id.pop(entry.flow.id, None) is None:
+    def _ended(self, flow: Flow, before: Stage, why: str) -> None:
+        if (entry := self._by_id.pop(flow.id, None)) is None:
             return
         if entry.key is not None:
             del self._by_key[entry.key]
-        for address in entry.flow.addresses:
-            del self._by_address[address][entry.flow]
-            if not self._by_address[address]:
-                del self._by_address[address]
-        self._admission.remove(entry.flow, why)
+        self._by_address.leave(flow.addresses, flow)
+        self._rivals.remove(flow)
+        entry.answer_askers(Rejection(Obstacle.UNAVAILABLE, why))
 
     def _look_for_lost_hosts(self) -> None:
         """A host that only receives would never tell us where it went."""
-        topology = self._context.topology
         lost = {
             address: None
-            for flow in self._context.flows.troubled
+            for flow in self._lifecycle.troubled
             if flow.is_reservation
-            for address, at in zip(flow.addresses, (flow.src, flow.dst), strict=True)
-            if not topology.has_role(at, Role.EDGE)
+            for address, at in zip(flow.addresses, flow.traffic.ends, strict=True)
+            if not self._context.topology.has_role(at, Role.EDGE)
         }
-        for address in lost:
-            self._broadcast.deliver(frames.solicitation(address), None)
+        self._search.ask_for(lost)

@@ -1,246 +1,153 @@
-"""Keeps promises: moves flows off links that failed or broke their limits, and retries the rest.
+"""Decides when a flow is looked at, and leaves what is done for it to `repair.py`.
 
-A lost link is acted on at once, most important flows first. A broken limit is damped three ways:
-it must last, a flow that has moved holds still for ever longer, and in one sweep a link takes only
-so much, so that measurements show the effect before more flows follow.
+A flow that is upset is mended as soon as the event at hand is over, the most important first. An
+active flow is upset by a broken limit that lasts. One that is degraded or refused is tried again
+soon after any link has got better, and otherwise ever less often.
 """
 
 import heapq
 import itertools
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
-from operator import attrgetter
+from collections.abc import Callable
 
-from qos_app.control.common.settings import Demands
-from qos_app.control.flows.admission import Admission, describe
-from qos_app.control.flows.flow import Flow, FlowSet, State
-from qos_app.control.flows.health import Ailment, Trouble, diagnose
+from qos_app.control.flows.admission import Admission
+from qos_app.control.flows.flow import Flow, Stage
+from qos_app.control.flows.index import FlowSet
+from qos_app.control.flows.lifecycle import Change, Retry
+from qos_app.control.flows.repair import Repair
+from qos_app.control.network.changes import Changes
 from qos_app.control.network.context import Context
 from qos_app.control.network.linkview import LinkView
-from qos_app.control.network.topology import Link, LinkKey, Path
-from qos_app.control.paths.planner import Plan, Query, Refusal
+from qos_app.control.network.topology import Link
 
 _SWEEPS_PER_INTERVAL = 4
 _PERSISTENCE = 0.2  # intervals
-_FIRST_HOLD_DOWN, _LONGEST_HOLD_DOWN = 1.0, 30.0
-_LONGEST_RETRY = 2.0
+_RETRY_STEP, _LONGEST_HOPEFUL_WAIT, _LONGEST_WAIT = 0.5, 2.0, 16.0
 _FLOWS_PER_STEP = 200
 _FLOWS_CHECKED_IN_TURN = 200
-# A smaller rise than both of these waits for its flows' turn.
-_NOTICED_MS, _NOTICED_SHARE = 1.0, 0.05
-_UNBOOKED_MOVES_PER_LINK = 4
 
 
 class Watch:
     def __init__(self, context: Context, view: LinkView, admission: Admission) -> None:
         self._context = context
-        self._flows = context.flows
         self._view = view
         self._admission = admission
+        self._lifecycle = admission.lifecycle
+        self._repair = Repair(context, admission)
+        self._changes = Changes(context, view)
         self._urgent: list[tuple[int, int, Flow]] = []
         self._order = itertools.count()
-        self._detours: dict[tuple[int, int, Demands], Path] = {}
-        """Found since the last sweep. The next flow that asks the same tries that first."""
+        self._postponed: FlowSet = {}
         self._unchecked: list[Flow] = []
-        self._suspects: FlowSet = {}
+        self._broken_since: dict[Flow, float] = {}
+        self._improved_at = float("-inf")
         self._is_sweeping: Callable[[], bool] = lambda: False
-        self._share_taken: Counter[LinkKey] = Counter()
+        self._lifecycle.listen(Change.UPSET, self._enqueue)
+        self._lifecycle.listen(Change.RESUME, self._enqueue)
+        self._lifecycle.listen(Stage.ENDED, self._make_room)
         context.schedule.every(lambda: context.interval / _SWEEPS_PER_INTERVAL, self._sweep)
 
-    def rescue(self, flows: Iterable[Flow]) -> None:
-        """Mend these flows as soon as the event at hand is over."""
-        was_idle = not self._urgent
-        for flow in flows:
-            heapq.heappush(self._urgent, (flow.rank, next(self._order), flow))
-        if was_idle and self._urgent:
-            self._context.schedule.after(0, self._rescue_some)
-
     def link_resized(self, link: Link) -> None:
-        """Take bookings back, least important and newest first, until the rest fit."""
-        newest_first = reversed(self._flows.on_link.get(link.key, {}))
-        for flow in sorted(newest_first, key=lambda flow: -flow.rank):
-            if self._view.unreserved_mbps(link) >= 0:
-                return
-            if flow.booked_bps:
-                self._admission.book(flow, flow.path, flow.backup, 0)
-                flow.install_failure = f"{link.key} no longer has the capacity for it"
-                self.rescue([flow])
-
-    def _rescue_some(self) -> None:
-        batch = [heapq.heappop(self._urgent) for _ in self._urgent[:_FLOWS_PER_STEP]]
-        if self._urgent:
-            self._context.schedule.after(0, self._rescue_some)
-        with self._view.sampling_once():
-            for _, _, flow in batch:
-                if flow in self._flows:
-                    self._mend(flow)
-
-    def _sweep(self) -> None:
-        """Check the flows on links that got worse, and a few of the others in turn."""
-        now, flows = self._context.now, self._flows
-        if self._is_sweeping():
+        """Upset flows, the least important and newest first, until the rest would fit."""
+        ledger = self._admission.ledger
+        if not (excess := ledger.excess_bps(link)):
             return
-        self._share_taken.clear()
+        newest_first = reversed(ledger.on_link.get(link.key, {}))
+        for flow in sorted(newest_first, key=lambda flow: -self._rank(flow)):
+            can_yield = self._context.topology.is_connected(flow.traffic.src.dpid)
+            if excess > 0 and can_yield and flow.wanted and flow.wanted.booked_bps:
+                excess -= flow.wanted.booked_bps
+                self._lifecycle.apply(flow, Change.UPSET)
+
+    def _rank(self, flow: Flow) -> int:
+        """Reservations come first, then services in their order, then best effort."""
+        ranks = self._context.settings.ranks
+        if flow.service:
+            return 1 + ranks.get(flow.service.name, 0)
+        return 0 if flow.is_reservation else 1 + len(ranks)
+
+    def _enqueue(self, flow: Flow, *_: object) -> None:
         if not self._urgent:
-            self._detours.clear()
-        self._unchecked = self._unchecked or list(flows.watched)
-        batch, self._suspects = self._suspects, {}
-        batch.update(dict.fromkeys(self._unchecked[-_FLOWS_CHECKED_IN_TURN:]))
-        del self._unchecked[-_FLOWS_CHECKED_IN_TURN:]
-        for key in self._worsened_links() if flows.watched else ():
-            batch.update(flows.on_link.get(key, {}))
-        due = [flow for flow in flows.troubled if flow.next_try <= now]
-        due = heapq.nsmallest(_FLOWS_PER_STEP, due, key=lambda flow: flow.next_try)
-        ranked = sorted([*batch, *due], key=attrgetter("rank"))
-        self._is_sweeping = self._context.schedule.spread(ranked, self._check, slices=20)
+            self._context.schedule.after(0, self._mend_some)
+        heapq.heappush(self._urgent, (self._rank(flow), next(self._order), flow))
 
-    def _worsened_links(self) -> Iterator[LinkKey]:
-        topology = self._context.topology
-        noticed = max(_NOTICED_MS, _NOTICED_SHARE * self._flows.tightest_ms)
-        yield from topology.late
-        for link in topology.links.values():
-            delay, jitter, loss = link.checked_at
-            latest = link.delay_ms, link.timing.jitter, link.admitted_losses.loss
-            if latest[0] > delay + noticed or latest[1] > jitter + noticed or latest[2] > loss:
-                link.checked_at = latest
-                yield link.key
-            elif latest[0] < delay or latest[1] < jitter or latest[2] < loss:
-                link.checked_at = min(delay, latest[0]), min(jitter, latest[1]), latest[2]
+    def _make_room(self, flow: Flow, *_: object) -> None:
+        """However little a flow gives up, it may be just what another lacks."""
+        self._improved_at = self._context.now
 
-    def _check(self, flow: Flow) -> None:
-        now = self._context.now
-        if flow not in self._flows:
-            return
-        if flow.is_installing:
-            self._suspects[flow] = None
-        elif flow in self._flows.troubled:
-            if flow.next_try <= now:
-                self._mend(flow)
-        elif flow not in self._flows.watched or diagnose(flow, self._context.topology) is None:
-            flow.broken_since = None
-        else:
-            self._suspects[flow] = None
-            if flow.broken_since is None:
-                flow.broken_since = now
-            elif now - flow.broken_since >= _PERSISTENCE * self._context.interval:
+    def _mend_some(self) -> None:
+        batch = {heapq.heappop(self._urgent)[-1]: None for _ in self._urgent[:_FLOWS_PER_STEP]}
+        if self._urgent:
+            self._context.schedule.after(0, self._mend_some)
+        with self._view.sampling_once():
+            for flow in batch:
                 self._mend(flow)
 
     def _mend(self, flow: Flow) -> None:
-        if flow.is_restoring:
+        needs_nothing = flow.stage in (Stage.ACTIVE, Stage.RESTORING, Stage.ENDED)
+        if not needs_nothing and not self._repair.mend(flow):
+            self._postponed[flow] = None
+
+    def _sweep(self) -> None:
+        if self._is_sweeping():
             return
-        now, admission = self._context.now, self._admission
-        flow.tries += 1
-        flow.next_try = now + min(_LONGEST_RETRY, flow.tries / _SWEEPS_PER_INTERVAL)
-        flow.broken_since = None
-        trouble = diagnose(flow, self._context.topology)
-        if flow.install_failure and flow.asked_at is not None:
-            # With no rule to expire, nothing would ever end it. Its next packet starts afresh.
-            admission.remove(flow, flow.install_failure)
-        elif trouble and trouble.ailment is Ailment.NO_ENDS:
-            self._report(flow, trouble.text)
-        elif flow.is_admitted and trouble:
-            self._mend_admitted(flow, trouble)
-        elif flow.service and not flow.is_admitted:
-            self._ask_again(flow, trouble)
-        elif trouble is None:
-            admission.set_state(flow, State.ACTIVE)
-        elif admission.route_best_effort(flow) is None:
-            self._report(flow, f"{trouble.text}, and there is no other path")
+        self._repair.new_sweep(keep_detours=bool(self._urgent))
+        postponed, self._postponed = self._postponed, {}
+        for flow in postponed:
+            self._enqueue(flow)
+        ranked = sorted([*self._suspects(), *self._due()], key=self._rank)
+        self._is_sweeping = self._context.schedule.spread(ranked, self._check, slices=20)
 
-    def _report(self, flow: Flow, reason: str) -> None:
-        state = State.REFUSED if flow.state is State.REFUSED else State.DEGRADED
-        self._admission.set_state(flow, state, reason)
+    def _suspects(self) -> FlowSet:
+        """The flows on links that got worse, and a few of the others in turn."""
+        flows, on_link = self._admission.flows, self._admission.ledger.on_link
+        since = self._broken_since
+        self._broken_since = {flow: at for flow, at in since.items() if flow.stage is Stage.ACTIVE}
+        self._unchecked = self._unchecked or list(flows.watched)
+        suspects = dict.fromkeys([*since, *self._unchecked[-_FLOWS_CHECKED_IN_TURN:]])
+        del self._unchecked[-_FLOWS_CHECKED_IN_TURN:]
+        for key in self._changes.worsened(flows.tightest_ms) if flows.watched else ():
+            suspects.update(on_link.get(key, {}))
+        troubled = self._lifecycle.troubled
+        return {flow: None for flow in suspects if flow in flows.watched and flow not in troubled}
 
-    def _ask_again(self, flow: Flow, trouble: Trouble | None) -> None:
-        assert flow.service
-        plan = self._admission.plan(Query(flow.src.dpid, flow.dst.dpid, flow.service.demands, flow))
-        if isinstance(plan, Plan):
-            self._admission.accept(flow, plan)
-            return
-        self._report(flow, plan.reason)
-        if trouble and not flow.service.drop_when_refused:
-            self._admission.route_best_effort(flow)
+    def _due(self) -> list[Flow]:
+        now, troubled = self._context.now, self._lifecycle.troubled
+        if troubled and self._changes.any_improved():
+            self._improved_at = now
+        due = [flow for flow, retry in troubled.items() if self._next_try(flow, retry) <= now]
+        return heapq.nsmallest(_FLOWS_PER_STEP, due, key=lambda flow: troubled[flow].tried_at)
 
-    def _mend_admitted(self, flow: Flow, trouble: Trouble) -> None:
-        assert flow.demands
+    def _next_try(self, flow: Flow, retry: Retry) -> float:
+        if self._improved_at >= retry.tried_at:
+            wait = min(_RETRY_STEP * (retry.tries + 1), _LONGEST_HOPEFUL_WAIT)
+        else:
+            wait = min(2.0 ** min(retry.tries, 10), _LONGEST_WAIT)
+        still_until = self._repair.still_until(flow)
+        due = retry.tried_at + wait
+        return min(due, still_until) if still_until > retry.tried_at else due
+
+    def _check(self, flow: Flow) -> None:
         now = self._context.now
-        is_planned = trouble.ailment is Ailment.OVER_LIMIT
-        if is_planned and now < flow.moved_at + flow.hold_down:
-            self._report(flow, f"{trouble.text}; it has just moved, so it holds still for now")
-            flow.next_try = min(flow.next_try, flow.moved_at + flow.hold_down)
+        if retry := self._lifecycle.troubled.get(flow):
+            self._try_again(flow, retry)
+        elif flow.stage is not Stage.ACTIVE:
+            if flow.awaits_switches:
+                self._broken_since[flow] = now  # so that it is looked at when it has settled
+        elif self._admission.health.diagnose(flow) is None:
+            self._broken_since.pop(flow, None)
+        elif now - self._broken_since.setdefault(flow, now) >= (
+            _PERSISTENCE * self._context.interval
+        ):
+            del self._broken_since[flow]
+            self._lifecycle.apply(flow, Change.UPSET)
+
+    def _try_again(self, flow: Flow, retry: Retry) -> None:
+        if flow.awaits_switches:
             return
-        query = Query(flow.src.dpid, flow.dst.dpid, flow.demands, flow)
-        is_cut = trouble.ailment is Ailment.NO_PATH
-        plan = self._plan_detour(query) if is_cut else self._plan(query)
-        if isinstance(plan, Refusal):
-            self._report(flow, f"{trouble.text}; {plan.reason}")
-            self._make_do(flow, query, trouble)
+        if flow.wanted is None and not flow.is_reservation:
+            # With no rule to expire, nothing would ever end it. Its next packet starts afresh.
+            self._admission.end(flow, flow.reason or "it has no rules")
             return
-        if is_planned:
-            if (turn := self._take_turn(flow, query, plan)) is None:
-                flow.broken_since = flow.next_try = float("-inf")
-                return
-            plan = turn
-            is_flapping = now - flow.moved_at < 2 * _LONGEST_HOLD_DOWN
-            doubled = min(2 * flow.hold_down, _LONGEST_HOLD_DOWN)
-            flow.hold_down, flow.moved_at = doubled if is_flapping else _FIRST_HOLD_DOWN, now
-        self._move(flow, plan, flow.demands.bandwidth_bps, trouble)
-
-    def _plan_detour(self, query: Query) -> Plan | Refusal:
-        request = query.src, query.dst, query.demands
-        plan = self._plan(query, self._detours.get(request))
-        if isinstance(plan, Plan):
-            self._detours[request] = plan.path
-        return plan
-
-    def _plan(self, query: Query, prefer: Path | None = None) -> Plan | Refusal:
-        """An admitted flow looks for free bandwidth first, then for what best effort is using."""
-        if prefer is None and query.flow:
-            prefer = query.flow.path
-        plan = self._admission.plan(query, prefer)
-        if isinstance(plan, Refusal) and query.demands.bandwidth_mbps:
-            return self._admission.plan(query._replace(displace=True), prefer)
-        return plan
-
-    def _take_turn(self, flow: Flow, query: Query, plan: Plan) -> Plan | None:
-        """The plan, or another, that uses no link which has had its share of this sweep's moves."""
-        taken = frozenset(key for key, share in self._share_taken.items() if share >= 100)
-        taken -= set(flow.links)
-        if not taken.isdisjoint(plan.path):
-            other = self._plan(query._replace(avoid=taken))
-            if isinstance(other, Refusal):
-                return None
-            plan = other
-        for key in plan.path:
-            half = self._context.topology.links[key].capacity_mbps / 2
-            share = query.demands.bandwidth_mbps / half or 1 / _UNBOOKED_MOVES_PER_LINK
-            self._share_taken[key] += max(1, round(100 * share))
-        return plan
-
-    def _make_do(self, flow: Flow, query: Query, trouble: Trouble) -> None:
-        """With no path that meets every demand, give up as few as possible and keep forwarding."""
-        demands = query.demands
-        if trouble.ailment is Ailment.NOT_PROTECTED:
-            return
-        unprotected = replace(demands, protect=False)
-        lesser = [unprotected] if demands.protect else []
-        if trouble.ailment is not Ailment.OVER_LIMIT:
-            lesser.append(unprotected.quickest())
-        for asked in lesser:
-            plan = self._plan(query._replace(demands=asked))
-            if isinstance(plan, Plan):
-                self._move(flow, plan, demands.bandwidth_bps, trouble)
-                return
-        if trouble.ailment in (Ailment.NO_PATH, Ailment.NOT_INSTALLED):
-            path = self._admission.best_effort.path(flow.src.dpid, flow.dst.dpid)
-            if path is not None:
-                self._move(flow, Plan(path), 0, trouble)
-
-    def _move(self, flow: Flow, plan: Plan, booked_bps: int, trouble: Trouble) -> None:
-        if plan != (flow.path, flow.backup):
-            self._context.journal.counts["moves"] += 1
-            self._admission.note(flow, "moved", f"{trouble.text}; now {describe(flow, plan)}")
-        elif booked_bps == flow.booked_bps and not flow.install_failure:
-            return
-        self._admission.place(flow, plan, booked_bps)
+        retry.tried_at, retry.tries = self._context.now, retry.tries + 1
+        self._admission.chooser.forgive(flow)
+        self._mend(flow)

@@ -11,22 +11,13 @@ which hands them to the other hosts itself.
 
 from functools import partial
 
-from qos_app.control.common.frames import NEIGHBOUR_ADVERTISEMENT, NEIGHBOUR_SOLICITATION
-from qos_app.control.common.match import ARP, ICMPV6, IPV4, IPV6, MULTICAST, Masked, Match
-from qos_app.control.common.rules import CONTROLLER, Kind, Priority, Rule
+from qos_app.control.common.failure import Failure
+from qos_app.control.common.rules import TREE
 from qos_app.control.network.context import Context
-from qos_app.control.network.outside import Failure
 from qos_app.control.network.topology import Endpoint, LinkKey, Port, Role, Switch
-from qos_app.control.pipeline.punts import PORT_LIMIT
+from qos_app.control.pipeline import tree_rules
 from qos_app.linkstate import reliable_topology
 
-_GROUP = Masked(MULTICAST, MULTICAST)
-_RESOLUTION = (
-    Match(eth_type=ARP),
-    Match(eth_type=IPV6, protocol=ICMPV6, icmpv6_type=NEIGHBOUR_SOLICITATION),
-    Match(eth_type=IPV6, protocol=ICMPV6, icmpv6_type=NEIGHBOUR_ADVERTISEMENT),
-)
-_IP_MULTICAST = (Match(eth_dst=_GROUP, eth_type=IPV4), Match(eth_dst=_GROUP, eth_type=IPV6))
 _GATHER_TIME = 0.05
 _LEAST_DRAIN, _MOST_DRAIN = 0.2, 2.0
 
@@ -43,6 +34,7 @@ class Broadcast:
         self._new_edges: set[Endpoint] = set()
         self._stale: set[int] = set()
         self._unconfirmed: set[int] = set()
+        self._without_group: set[int] = set()
         self._planned_version = -1
         self._needs_drain = False
         self._drained_at = 0.0
@@ -75,6 +67,8 @@ class Broadcast:
         self._wake()
 
     def forget_switch(self, dpid: int) -> None:
+        self._without_group.discard(dpid)
+        self._unconfirmed.discard(dpid)
         self._context.dataplane.replace(("broadcast", dpid), [])
 
     def role_of(self, key: LinkKey) -> str | None:
@@ -87,6 +81,12 @@ class Broadcast:
             ports = [p.at.port for p in _edges(switch) if p.at != origin]
             if ports:
                 self._context.dataplane.send(switch.dpid, ports, frame, dscp)
+
+    def pass_on(self, at: Endpoint, frame: bytes) -> None:
+        """Do what the tree's rule for this port would, since its switch lacks that rule."""
+        if at in self._tree_ports:
+            ports = self._ports_of(self._topology.switches[at.dpid])
+            self._context.dataplane.send(at.dpid, set(ports) - {at.port}, frame)
 
     def _wake(self) -> None:
         if not self._is_awake:
@@ -148,9 +148,7 @@ class Broadcast:
         stale, self._stale = sorted(self._stale), set()
         for dpid in stale:
             if switch := self._topology.switches.get(dpid):
-                self._unconfirmed.add(dpid)
-                done = partial(self._confirmed, dpid)
-                self._context.dataplane.replace(("broadcast", dpid), self._rules(switch), done)
+                self._install(switch)
 
     def _confirmed(self, dpid: int, failure: Failure | None) -> None:
         if failure and self._topology.is_connected(dpid):
@@ -158,27 +156,29 @@ class Broadcast:
         self._unconfirmed.discard(dpid)
         self._wake()
 
-    def _rules(self, switch: Switch) -> list[Rule]:
-        edges = [port.at for port in _edges(switch)]
-        trunks = [port.at for port in switch.ports.values() if port.at in self._tree_ports]
-        limit = PORT_LIMIT if switch.features.packet_meters else None
+    def _install(self, switch: Switch) -> None:
+        dpid, dataplane = switch.dpid, self._context.dataplane
+        outputs = self._ports_of(switch)
+        # With a group for its outputs, a port that comes or goes changes no other port's rules.
+        if switch.features.groups and dpid not in self._without_group:
+            dataplane.set_tree(dpid, outputs, partial(self._group_refused, dpid))
+            outputs = [TREE]
         rules = []
-        for at in trunks + [at for at in edges if at in self._open_ports]:
-            others = tuple(sorted(other.port for other in edges + trunks if other != at))
-            multicast = Rule(at.dpid, Kind.TREE, Priority.BROADCAST, at.port, Match(_GROUP), others)
-            resolution = multicast._replace(priority=Priority.BROADCAST + 2)
+        for at in (port.at for port in switch.ports.values()):
             if at in self._tree_ports:
-                rules += [multicast, *(resolution._replace(match=m) for m in _RESOLUTION)]
-                continue
-            # As with all traffic that was not admitted, a host's own DSCP must buy it nothing.
-            copied = resolution._replace(
-                kind=Kind.FLOOD, out_ports=(*others, CONTROLLER), meter=limit
-            )
-            cleared = multicast._replace(kind=Kind.FLOOD, priority=Priority.BROADCAST + 1, dscp=0)
-            rules.append(multicast._replace(kind=Kind.FLOOD))
-            rules += [cleared._replace(match=m) for m in _IP_MULTICAST]
-            rules += [copied._replace(match=m, dscp=0 if m.is_ip else None) for m in _RESOLUTION]
-        return rules
+                rules += tree_rules.from_switch(at, outputs)
+            elif at in self._open_ports:
+                rules += tree_rules.from_host(at, outputs, switch.features)
+        self._unconfirmed.add(dpid)
+        dataplane.replace(("broadcast", dpid), rules, partial(self._confirmed, dpid))
+
+    def _group_refused(self, dpid: int) -> None:
+        self._without_group.add(dpid)
+        self.switch_up(dpid)
+
+    def _ports_of(self, switch: Switch) -> list[int]:
+        ports = switch.ports.values()
+        return sorted(p.at.port for p in ports if p.role is Role.EDGE or p.at in self._tree_ports)
 
 
 def _edges(switch: Switch) -> list[Port]:

@@ -1,35 +1,38 @@
 """Learns hosts from their packets, follows them when they move, and forgets them."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from qos_app.control.common.frames import Packet
 from qos_app.control.common.match import Address, address_of, format_mac
-from qos_app.control.flows.admission import Admission
-from qos_app.control.hosts.table import Host
+from qos_app.control.hosts.table import Host, HostTable
 from qos_app.control.network.context import Context
 from qos_app.control.network.topology import Endpoint
 
 
+@dataclass
+class HostListeners:
+    found: Callable[[Host], None]
+    """It is new, has moved, or has claimed an address."""
+    left: Callable[[Host, str], None]
+    """It is no longer where it was, for this reason."""
+    has_flows: Callable[[Host], bool]
+
+
 class Learning:
-    def __init__(
-        self, context: Context, admission: Admission, on_change: Callable[[Host], None]
-    ) -> None:
+    def __init__(self, context: Context, hosts: HostTable, listeners: HostListeners) -> None:
         self._context = context
-        self._hosts = context.hosts
-        self._admission = admission
-        self._on_change = on_change
+        self._hosts = hosts
+        self._listeners = listeners
         context.schedule.every(lambda: min(5.0, context.settings.host_idle_timeout / 4), self._age)
 
     def learn(self, packet: Packet, at: Endpoint) -> Host | None:
-        headers = packet.headers
-        address = packet.claimed
-        if address is None and isinstance(headers.src, int) and headers.src:
-            # A router sends from addresses that are not its own, so this is only a last resort.
-            source = address_of(headers.eth_type, headers.src)
-            address = None if source in self._hosts.by_address else source
-        return self.see(packet.src_mac, at, address)
+        host, headers = self.see(packet.src_mac, at, packet.claimed), packet.headers
+        if host and packet.claimed is None and isinstance(headers.src, int) and headers.src:
+            self._hosts.guess(host, address_of(headers.eth_type, headers.src))
+        return host
 
-    def see(self, mac: int, at: Endpoint, address: Address | None = None) -> Host | None:
+    def see(self, mac: int, at: Endpoint, claimed: Address | None = None) -> Host | None:
         """None when there is no room for the host."""
         host, journal = self._hosts.by_mac.get(mac), self._context.journal
         is_news = host is None or host.at != at
@@ -40,32 +43,30 @@ class Learning:
                 journal.fault("too_many_hosts", f"{at} has as many hosts as a port may")
             elif came_from:
                 journal.record("host-moved", f"{format_mac(mac)} moved from {came_from} to {at}")
-                self._end_flows(host, "its host moved")
+                self._listeners.left(host, "its host moved")
         if host is None:
             return None
         host.seen_at = self._context.now
-        if address and not address.is_multicast and self._hosts.by_address.get(address) is not host:
-            self._hosts.assign(host, address)
-            is_news = True
-        if is_news:
-            self._on_change(host)
+        if (claimed and self._hosts.claim(host, claimed)) or is_news:
+            self._listeners.found(host)
         return host
+
+    def recall(self, mac: int, at: Endpoint, address: Address | None) -> None:
+        """From before a restart. What the host itself has said since is newer, and stands."""
+        known = self._hosts.by_mac.get(mac)
+        if (known is None or known.at == at) and (host := self.see(mac, at)) and address:
+            self._hosts.guess(host, address)
 
     def port_lost(self, at: Endpoint) -> None:
         for host in self._hosts.at(at):
             self._hosts.forget(host)
-            self._end_flows(host, "its host is gone")
-
-    def _end_flows(self, host: Host, why: str) -> None:
-        for flow in list(self._context.flows.of_host.get(host.mac, ())):
-            if not flow.is_reservation:
-                self._admission.remove(flow, why)
+            self._listeners.left(host, "its host is gone")
 
     def _age(self) -> None:
         now = self._context.now
         for host in list(self._hosts):
             # While a host has flows, the switches carry its packets and we see none.
-            if host.mac in self._context.flows.of_host:
+            if self._listeners.has_flows(host):
                 host.seen_at = now
             elif now - host.seen_at > self._context.settings.host_idle_timeout:
                 self._hosts.forget(host)

@@ -22,6 +22,8 @@ class HostTable:
     def __init__(self) -> None:
         self.by_mac: dict[int, Host] = {}
         self.by_address: dict[Address, Host] = {}
+        self.claimed: set[Address] = set()
+        """The addresses that their hosts have said are theirs. The rest are guesses."""
         self._by_port: dict[Endpoint, dict[int, Host]] = {}
 
     def __iter__(self) -> Iterator[Host]:
@@ -43,19 +45,36 @@ class HostTable:
         self._by_port.setdefault(at, {})[mac] = host
         return host
 
-    def assign(self, host: Host, address: Address) -> None:
-        if previous := self.by_address.get(address):
-            previous.addresses.remove(address)
-        if len(host.addresses) >= MAX_ADDRESSES_PER_HOST:
-            del self.by_address[host.addresses.pop(0)]
-        host.addresses.append(address)
-        self.by_address[address] = host
+    def claim(self, host: Host, address: Address) -> bool:
+        """By ARP or neighbour discovery. Returns whether that is news."""
+        if address.is_multicast or (address in self.claimed and self.by_address[address] is host):
+            return False
+        self._assign(host, address)
+        self.claimed.add(address)
+        return True
+
+    def guess(self, host: Host, address: Address) -> None:
+        """The host sent from this address, as a router does from many that are not its own."""
+        if address not in self.by_address and not address.is_multicast:
+            self._assign(host, address)
 
     def forget(self, host: Host) -> None:
         self._unplug(host)
         del self.by_mac[host.mac]
-        for address in host.addresses:
-            del self.by_address[address]
+        for address in list(host.addresses):
+            self._unassign(address)
+
+    def _assign(self, host: Host, address: Address) -> None:
+        if address in self.by_address:
+            self._unassign(address)
+        if len(host.addresses) >= MAX_ADDRESSES_PER_HOST:
+            self._unassign(host.addresses[0])
+        host.addresses.append(address)
+        self.by_address[address] = host
+
+    def _unassign(self, address: Address) -> None:
+        self.by_address.pop(address).addresses.remove(address)
+        self.claimed.discard(address)
 
     def _unplug(self, host: Host) -> None:
         neighbours = self._by_port[host.at]

@@ -5,12 +5,21 @@ from dataclasses import dataclass, field
 from qos_app.control.common.journal import Journal
 from qos_app.control.common.schedule import Schedule
 from qos_app.control.common.settings import Settings
-from qos_app.control.flows.flow import FlowTable
-from qos_app.control.hosts.table import HostTable
-from qos_app.control.network.outside import Dataplane
-from qos_app.control.network.topology import Topology
+from qos_app.control.network.dataplane import Dataplane
+from qos_app.control.network.topology import Endpoint, LinkKey, Topology
 
 _LINKS_PER_SECOND = 1250
+
+
+@dataclass
+class Bookings:
+    """Totals in bits a second. Only the ledger writes them, and they outlast their links."""
+
+    reserved: dict[LinkKey, int] = field(default_factory=dict)
+    carried: dict[LinkKey, int] = field(default_factory=dict)
+    """How much of what is reserved is in use."""
+    presumed: dict[Endpoint, int] = field(default_factory=dict)
+    """By sending port: kept free after a restart, for flows that are yet to be taken back."""
 
 
 @dataclass
@@ -20,8 +29,7 @@ class Context:
     journal: Journal
     dataplane: Dataplane
     topology: Topology = field(default_factory=Topology)
-    hosts: HostTable = field(default_factory=HostTable)
-    flows: FlowTable = field(default_factory=FlowTable)
+    bookings: Bookings = field(default_factory=Bookings)
 
     @property
     def now(self) -> float:
@@ -31,3 +39,7 @@ class Context:
     def interval(self) -> float:
         """As configured, unless the network is so large that monitoring would leave no time."""
         return max(self.settings.interval, self.topology.most_links / _LINKS_PER_SECOND)
+
+    def priority_queue(self, dpid: int, port: int) -> int | None:
+        queue = self.settings.priority_queue
+        return queue if (port, queue) in self.topology.features(dpid).queues else None

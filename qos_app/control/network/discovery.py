@@ -6,7 +6,7 @@ live and die apart.
 """
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sized
 from dataclasses import dataclass
 from functools import partial
 from itertools import count
@@ -15,6 +15,7 @@ from qos_app.control.network import probes
 from qos_app.control.network.context import Context
 from qos_app.control.network.topology import (
     Endpoint,
+    Hearing,
     Link,
     LinkKey,
     Port,
@@ -22,8 +23,8 @@ from qos_app.control.network.topology import (
     Role,
     Switch,
 )
-from qos_app.control.pipeline.flow_rules import priority_queue
 from qos_app.linkstate.estimators import DelayFilter
+from qos_app.linkstate.stagger import phase
 
 SETTLE_TIME = 0.5
 SILENT_INTERVALS = 3
@@ -44,6 +45,7 @@ class Listeners:
     link_timed: Callable[[Link], None]
     link_down: Callable[[Link], None]
     role_changed: Callable[[Port], None]
+    hosts_at: Callable[[Endpoint], Sized]
 
 
 class Discovery:
@@ -53,6 +55,7 @@ class Discovery:
         self._secret = secret
         self._arrivals = count()
         self._listeners = listeners
+        self._interval_since = float("-inf")
         context.schedule.every(lambda: context.interval / 4, self._check_silence)
 
     @property
@@ -72,12 +75,17 @@ class Discovery:
             switch.ports[at.port].up_since = self._context.now
             if description.is_up and at.port in trunks:
                 self.set_role(switch.ports[at.port], Role.TRUNK)
-        # The golden ratio spreads any number of switches evenly over the period.
-        switch.probe_phase = next(self._arrivals) * 0.618034 % 1
+        switch.probe_phase = phase(next(self._arrivals))
         self._plan_round(switch, 0)
         for number in range(_SETTLE_PROBES):
             echo = partial(self._context.dataplane.time_channel, switch.dpid)
             self._context.schedule.after(number * _QUICK_PERIOD, echo)
+
+    def interval_changed(self) -> None:
+        """Probe at the new pace, and hold no silence against a link that the old pace explains."""
+        self._interval_since = self._context.now
+        for switch in self._topology.connected():
+            self._plan_round(switch, 0)
 
     def switch_down(self, switch: Switch) -> None:
         for port in switch.ports.values():
@@ -176,16 +184,15 @@ class Discovery:
             self._reject(port, "is too old")
             return
         ends = (origin, port)
-        if any(end.role is Role.EDGE and self._context.hosts.at(end.at) for end in ends) and all(
+        if any(end.role is Role.EDGE and self._listeners.hosts_at(end.at) for end in ends) and all(
             now - end.up_since > _FRESH_PORT_TIME for end in ends
         ):
             self._reject(port, f"was relayed by a host from {origin.at}")
             return
         origin.last_probe_back = probe.sequence
-        is_news = origin.heard_at is None or origin.heard_at[0] != port.at
-        origin.heard_at = port.at, now
-        heard = port.heard_at
-        is_mutual = heard and heard[0] == origin.at and (were_linked or now - heard[1] < 2)
+        is_news = origin.heard is None or origin.heard.at != port.at
+        origin.heard, back = Hearing(port.at, now), port.heard
+        is_mutual = back and back.at == origin.at and (were_linked or now - back.time < 2)
         if is_mutual:
             self._add_link(origin, port, transit)
         if is_mutual or is_news:
@@ -242,10 +249,11 @@ class Discovery:
         period, schedule = self.probe_period, self._context.schedule
         wait = period - (schedule.now - switch.probe_phase * period) % period
         wait += period if wait < period / 4 else 0
-        schedule.after(wait, partial(self._probe_round, switch, switch.since, number))
+        switch.probe_timer += 1
+        schedule.after(wait, partial(self._probe_round, switch, switch.probe_timer, number))
 
-    def _probe_round(self, switch: Switch, since: float, number: int) -> None:
-        if not switch.is_connected or switch.since != since:
+    def _probe_round(self, switch: Switch, timer: int, number: int) -> None:
+        if not switch.is_connected or switch.probe_timer != timer:
             return
         self._plan_round(switch, number + 1)
         # Host ports matter less: once an interval, and in a large network less often still.
@@ -274,21 +282,23 @@ class Discovery:
         probe = probes.Probe(port.at, port.probes_sent, self._context.now)
         frame = probes.encode(probe, port.description.mac, self._secret)
         # Probes queue with admitted traffic, since its delay is the one that we promise.
-        queue = priority_queue(*port.at, self._topology, self._context.settings)
+        queue = self._context.priority_queue(*port.at)
         self._context.dataplane.send_probe(port.at, frame, queue)
 
     def _check_silence(self) -> None:
         now, interval = self._context.now, self._context.interval
         late = now - max(1.5 * interval, self._window())
         silent = now - SILENT_INTERVALS * interval
+        if self._interval_since > late:
+            return
         for link in [link for link in self._topology.links.values() if link.heard_at < late]:
-            if max(link.heard_at, link.carried_at) < silent:
+            if max(link.heard_at, link.carried_at, self._interval_since) < silent:
                 self._drop(link, "it fell silent")
             else:
                 self._topology.late.add(link.key)
 
     def _take_down(self, port: Port) -> None:
-        port.heard_at = None
+        port.heard = None
         self.set_role(port, Role.DOWN)
         self._drop_links(port.at, f"{port.at} went down")
 

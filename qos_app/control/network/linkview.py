@@ -63,7 +63,10 @@ class LinkView:
         return self._exact.get()
 
     def unreserved_mbps(self, link: Link) -> float:
-        reserved = self._context.flows.reserved_bps.get(link.key, 0)
+        bookings = self._context.bookings
+        reserved = bookings.reserved.get(link.key, 0)
+        if bookings.presumed:
+            reserved += bookings.presumed.get(link.key.src, 0)
         return (round(link.capacity_mbps * 1e6) - reserved) / 1e6
 
     def available_mbps(self, link: Link) -> float:

@@ -1,16 +1,15 @@
 """Polls counters, and turns them into each link's capacity, load and loss."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
+from typing import NamedTuple
 
 from qos_app.control.common.rules import Kind
 from qos_app.control.common.settings import PortSettings
-from qos_app.control.flows.flow import Flow, State
 from qos_app.control.network.context import Context
 from qos_app.control.network.linkview import BANDWIDTH, LinkView
 from qos_app.control.network.topology import Link, Port, PortCounters, Switch
-from qos_app.linkstate.estimators import CounterRate
-from qos_app.linkstate.loss import LinkLoss
+from qos_app.linkstate.loss import Counters
 
 # By port: its counters, and its age by the switch's own clock if it keeps one.
 Readings = Mapping[int, tuple[PortCounters, float | None]]
@@ -28,8 +27,18 @@ _EMPTY_QUEUE_MS = 2.0
 _FULL_FRAME_KBITS = 12.2
 
 
+class Entries(NamedTuple):
+    """The entry rules whose counters are wanted."""
+
+    switches: Mapping[Kind, Collection[int]]
+    total: int
+
+
 class Monitor:
-    def __init__(self, context: Context, view: LinkView) -> None:
+    def __init__(
+        self, context: Context, view: LinkView, entries_to_count: Callable[[], Entries]
+    ) -> None:
+        self._entries_to_count = entries_to_count
         self._context = context
         self._topology = context.topology
         self._view = view
@@ -73,30 +82,12 @@ class Monitor:
                 if load >= _SATURATED * leaving.capacity_mbps:
                     leaving.saturated_at = now
 
-    def flows_counted(self, byte_counts: Iterable[tuple[Flow, int]]) -> None:
-        for flow, count in byte_counts:
-            if flow not in self._context.flows:
-                continue
-            if flow.rate is None:
-                flow.rate = CounterRate()
-                # An adopted flow comes with a count of unknown age; its booking caps the error.
-                flow.rate.read(0, 0.0)
-                flow.counted_at = flow.installed_at
-            flow.rate.read(count, self._context.now - flow.counted_at)
-            flow.counted_at = self._context.now
-            self._context.flows.set_carried(flow, round(flow.rate.per_second * 8))
-
     def _poll_all(self) -> None:
         """Polls go out close together, since loss compares the counters of two switches."""
         context, switches = self._context, list(self._topology.connected())
         self._round += 1
-        refused = [flow for flow in context.flows.troubled if flow.state is State.REFUSED]
-        counted = {
-            Kind.BOOKED_ENTRY: context.flows.booked_from.keys(),
-            Kind.REFUSED_ENTRY: {flow.src.dpid for flow in refused if flow.path},
-        }
-        booked = sum(map(len, context.flows.booked_from.values()))
-        rounds = 1 + (booked + len(refused)) // _FLOWS_COUNTED_PER_ROUND
+        counted, total = self._entries_to_count()
+        rounds = 1 + total // _FLOWS_COUNTED_PER_ROUND
         gap = min(_POLL_GAP, context.interval / 2 / (len(switches) or 1))
         for number, switch in enumerate(switches):
             has_turn = (self._round + number) % rounds == 0
@@ -140,11 +131,11 @@ class Monitor:
         context.schedule.after(context.interval / 8, measure)
 
     def _measure_load(self, link: Link, sender: Port) -> None:
-        now, flows = self._context.now, self._context.flows
+        now, bookings = self._context.now, self._context.bookings
         load = sender.tx.per_second * 8e-6
-        if link.key in flows.reserved_bps:
+        if link.key in bookings.reserved:
             link.booked_at = now
-        unbooked = load - flows.carried_bps.get(link.key, 0) / 1e6
+        unbooked = load - bookings.carried.get(link.key, 0) / 1e6
         previous, link.last_unbooked_mbps = link.last_unbooked_mbps, unbooked
         if now - link.booked_at < 2.5 * self._context.interval:
             # Flow counters lag port counters, so one reading may show booked traffic as unbooked.
@@ -161,15 +152,14 @@ class Monitor:
             counters = None
         elif min(sender.polled_at, receiver.polled_at) >= round_start:
             skew = _READING_SKEW + link.delay_ms / 1000 + abs(sender.polled_at - receiver.polled_at)
-            counters = sent, received, sender.polled_at, skew
+            counters = Counters(sent, received, sender.polled_at, skew)
         else:
             return False
-        is_suspect = link.losses.read(counters, link.probes_heard, link.probes_lost)
-        if self._drops_only_best_effort(link):
-            link.admitted_losses = LinkLoss()
+        if spares_admitted := self._drops_only_best_effort(link):
+            self._topology.crowded.add(link.key)
         else:
-            link.admitted_losses.read(counters, link.probes_heard, link.probes_lost)
-        return is_suspect
+            self._topology.crowded.discard(link.key)
+        return link.losses.read(counters, link.probes_heard, link.probes_lost, spares_admitted)
 
     def _drops_only_best_effort(self, link: Link) -> bool:
         """The link is full, yet probes, which queue with admitted traffic, do not notice."""

@@ -11,6 +11,9 @@ from qos_app.linkstate import UpdatePolicy
 from qos_app.linkstate.estimators import CounterRate, DelayFilter
 from qos_app.linkstate.loss import LinkLoss
 
+ABSENCE = 60.0
+"""Seconds after which a switch that has not come back is taken to be gone for good."""
+
 
 class Endpoint(NamedTuple):
     dpid: int
@@ -78,6 +81,11 @@ class Role(Enum):
     """Gave back a broadcast that entered elsewhere, so it is shut out for a while."""
 
 
+class Hearing(NamedTuple):
+    at: Endpoint
+    time: float
+
+
 @dataclass(eq=False, slots=True)
 class Port:
     at: Endpoint
@@ -95,7 +103,7 @@ class Port:
     last_probe_back: int = 0
     peer: Endpoint | None = None
     """The other end of the last link that this port had."""
-    heard_at: tuple[Endpoint, float] | None = None
+    heard: Hearing | None = None
     """Where and when this port's probes last came out."""
     packet_ins: Allowance = field(default_factory=lambda: Allowance(per_second=5000, burst=5000))
 
@@ -108,8 +116,25 @@ class Switch:
     is_connected: bool = False
     since: float = 0.0
     probe_phase: float = 0.0
+    probe_timer: int = 0
+    """Counts the timers for its next probes, of which only the latest is heeded."""
     round_trip: DelayFilter = field(default_factory=DelayFilter)
     """Of the control channel, in milliseconds."""
+
+
+class Quality(NamedTuple):
+    """What admitted traffic meets on a link."""
+
+    delay_ms: float = 0.0
+    jitter_ms: float = 0.0
+    loss: float = 0.0
+
+    def is_worse_than(self, other: "Quality", noise_ms: float) -> bool:
+        return (
+            self.delay_ms > other.delay_ms + noise_ms
+            or self.jitter_ms > other.jitter_ms + noise_ms
+            or self.loss > other.loss
+        )
 
 
 @dataclass(eq=False, slots=True)
@@ -134,12 +159,17 @@ class Link:
     timing: DelayFilter = field(default_factory=DelayFilter)
     """Of whole probes, the control channels at both ends included."""
     losses: LinkLoss = field(default_factory=LinkLoss)
-    admitted_losses: LinkLoss = field(default_factory=LinkLoss)
-    """Leaves out the times when a priority queue was dropping only best effort."""
     policies: dict[str, UpdatePolicy] = field(default_factory=dict)
     false_routing: int = 0
-    checked_at: tuple[float, float, float] = (0.0, 0.0, 0.0)
-    """Its delay, jitter and loss when its flows were last checked, or the least since."""
+    best: Quality = field(default_factory=Quality)
+    """Since it was last found to have got worse."""
+    worst: Quality = field(default_factory=Quality)
+    least_free_mbps: float = 0.0
+    """Both since it was last found to have got better."""
+
+    @property
+    def quality(self) -> Quality:
+        return Quality(self.delay_ms, self.timing.jitter, self.losses.admitted)
 
 
 class Topology:
@@ -154,6 +184,8 @@ class Topology:
         self.probing: set[Endpoint] = set()
         self.late: set[LinkKey] = set()
         """Links whose probes are overdue: their delay is unknown."""
+        self.crowded: set[LinkKey] = set()
+        """Full links whose probes pass the queue: their delay is unknown without priority."""
         self.version = 0
         self.most_links = 0
 
@@ -191,6 +223,7 @@ class Topology:
     def remove_link(self, key: LinkKey) -> None:
         del self.links[key], self.leaving[key.src], self.arriving[key.dst]
         self.late.discard(key)
+        self.crowded.discard(key)
         self.version += 1
 
 

@@ -1,17 +1,21 @@
 """Paths for traffic that asks for nothing: the least loaded of those with the fewest hops."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sized
 
 from qos_app.control.network.context import Context
 from qos_app.control.network.linkview import LinkView
-from qos_app.control.network.topology import Link, Path
+from qos_app.control.network.topology import Link, LinkKey, Path
 
 # Switches times destinations: about 40 MB.
 _DISTANCES_KEPT = 1_000_000
 
+_Score = tuple[float, int]
+"""How full the fullest link of a path is, and how many flows its links have."""
+
 
 class BestEffort:
-    def __init__(self, context: Context, view: LinkView) -> None:
+    def __init__(self, context: Context, view: LinkView, on_link: Mapping[LinkKey, Sized]) -> None:
+        self._on_link = on_link
         self._context = context
         self._view = view
         self._version = -1
@@ -25,25 +29,28 @@ class BestEffort:
         self._catch_up()
         return (src in self._core and dst in self._core) or src in self._hops_to(dst)
 
-    def path(self, src: int, dst: int) -> Path | None:
+    def path(self, src: int, dst: int, avoid: Collection[LinkKey]) -> Path | None:
         """The path whose fullest link is least full; of equals, the one with the fewest flows."""
         self._catch_up()
-        hops, on_link = self._hops_to(dst), self._context.flows.on_link
+        hops = self._hops_around(avoid, dst) if avoid else self._hops_to(dst)
+        on_link = self._on_link
         if src not in hops:
             return None
-        layer: dict[int, tuple[float, int, Path]] = {src: (0.0, 0, ())}
+        layer: dict[int, tuple[_Score, Path]] = {src: ((0.0, 0), ())}
         for hops_left in reversed(range(hops[src])):
-            further: dict[int, tuple[float, int, Path]] = {}
-            for dpid, (fullest, flows, path) in layer.items():
+            further: dict[int, tuple[_Score, Path]] = {}
+            for dpid, ((fullest, flows), path) in layer.items():
                 for link, next_dpid in zip(self._leaving[dpid], self._after[dpid], strict=True):
-                    if hops.get(next_dpid) != hops_left:
+                    if hops.get(next_dpid) != hops_left or (avoid and link.key in avoid):
                         continue
                     used = round(1 - self._view.available_mbps(link) / link.capacity_mbps, 2)
                     score = max(fullest, used), flows + len(on_link.get(link.key, ()))
-                    if next_dpid not in further or score < further[next_dpid][:2]:
-                        further[next_dpid] = (*score, (*path, link.key))
+                    best, _ = further.get(next_dpid, (None, None))
+                    if best is None or score < best:
+                        further[next_dpid] = score, (*path, link.key)
             layer = further
-        return layer[dst][2]
+        _, path = layer[dst]
+        return path
 
     def _hops_to(self, dst: int) -> dict[int, int]:
         if dst not in self._tables:
@@ -51,6 +58,13 @@ class BestEffort:
                 del self._tables[next(iter(self._tables))]
             self._tables[dst] = _distances(self._before, dst)
         return self._tables[dst]
+
+    def _hops_around(self, avoid: Collection[LinkKey], dst: int) -> dict[int, int]:
+        before = dict(self._before)
+        for key in avoid:
+            before[key.dst.dpid] = others = list(before[key.dst.dpid])
+            others.remove(key.src.dpid)
+        return _distances(before, dst)
 
     def _catch_up(self) -> None:
         topology = self._context.topology

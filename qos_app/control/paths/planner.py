@@ -5,16 +5,16 @@ stale state picks a bad path or misses a good one, that is false routing, and th
 on the exact values.
 """
 
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
 from typing import NamedTuple, cast
 
 from qos_app import routing
 from qos_app.control.common.settings import Demands
-from qos_app.control.flows.flow import Flow
-from qos_app.control.flows.health import broken_limit, totals
 from qos_app.control.network.context import Context
 from qos_app.control.network.linkview import BANDWIDTH, LinkView
 from qos_app.control.network.topology import LinkKey, Path
-from qos_app.control.paths.disjoint import disjoint_pair
+from qos_app.control.paths.limits import broken_limit, totals, unmeasured_links
 
 # Some tens of milliseconds at most: every other event waits for a search.
 _BUDGET = 1_000_000
@@ -37,9 +37,11 @@ class Query(NamedTuple):
     src: int
     dst: int
     demands: Demands
-    flow: Flow | None = None
-    """A flow that is looking for another path keeps the use of what it has booked, or uses."""
     avoid: frozenset[LinkKey] = frozenset()
+    own: Mapping[LinkKey, int] = MappingProxyType({})
+    """The links that the asking flow is on, with the bits a second that it has booked on each."""
+    own_load_mbps: float = 0.0
+    """What it sends over them as best effort, which is not in its own way."""
     displace: bool = False
     """Take bandwidth that best-effort traffic is using."""
     is_counted: bool = False
@@ -51,10 +53,24 @@ class Planner:
         self._topology = context.topology
         self._view = view
 
-    def plan(self, query: Query, prefer: Path | None = None) -> Plan | Refusal:
+    def plan(self, query: Query, prefer: Plan | None = None) -> Plan | Refusal:
+        """As much of `prefer` is kept as still fits."""
         for dpid in (query.src, query.dst):
             if not self._topology.is_connected(dpid):
                 return Refusal("no_path", f"switch {dpid} is not connected")
+        if prefer and prefer.backup and query.demands.protect and self.fits(prefer, query):
+            return prefer
+        try:
+            return self._plan(query, prefer.path if prefer else None)
+        except routing.RoutingError as error:  # a stored request, for an algorithm that we lack
+            return Refusal("not_found", str(error), is_proved=False)
+
+    def fits(self, plan: Plan, query: Query) -> bool:
+        if query.demands.protect and plan.path and not plan.backup:
+            return False
+        return all(self._fits(path, query) for path in plan if path)
+
+    def _plan(self, query: Query, prefer: Path | None) -> Plan | Refusal:
         path = prefer if prefer is not None and self._fits(prefer, query) else self._search(query)
         if isinstance(path, Refusal):
             return path
@@ -77,7 +93,7 @@ class Planner:
     def _search(self, query: Query) -> Path | Refusal:
         stale = None if query.displace else self._find(self._view.advertised(), query)
         if stale is not None and stale.status == "found":
-            if self._fits(path := _path_of(stale), query):
+            if self._fits(path := _path_of(stale.links), query):
                 return path
             self._count_false_routing(query, "setup_failures", path)
         route = self._find(self._view.exact(), query)
@@ -86,32 +102,31 @@ class Planner:
             limit = route.limit or ("no_path" if is_proved else "not_found")
             return Refusal(_CAUSES.get(limit, limit), route.reason or "", is_proved)
         if stale is not None and stale.status != "found":
-            self._count_false_routing(query, "routing_failures", _path_of(route))
-        return _path_of(route)
+            self._count_false_routing(query, "routing_failures", _path_of(route.links))
+        return _path_of(route.links)
+
+    def _as_seen_by(self, query: Query, network: routing.Network) -> routing.Network:
+        """The shared state knows nothing of what this one flow may take."""
+        links, needed = self._topology.links, query.demands.bandwidth_mbps
+        special = [
+            self._view.as_measured(
+                link, bandwidth_mbps=self._room(key, query), loss=link.losses.admitted
+            )
+            for key in (links if query.displace else query.own)
+            if (link := links.get(key))
+            and (link.losses.loss or self._view.available_mbps(link) < needed)
+        ]
+        return network.updated(special) if special else network
+
+    def _avoided(self, query: Query) -> list[LinkKey]:
+        avoid = query.avoid.union(unmeasured_links(query.demands, self._topology))
+        return [key for key in avoid if key in self._topology.links]
 
     def _find(self, network: routing.Network, query: Query) -> routing.Route:
-        demands, links = query.demands, self._topology.links
-        held = query.flow.links if query.flow else ()
-        # The advertised state knows nothing of what this one flow may take.
-        special = [
-            key
-            for key in (links if query.displace else held)
-            if (link := links.get(key))
-            and (link.losses.loss or self._view.available_mbps(link) < demands.bandwidth_mbps)
-        ]
-        if special:
-            network = network.updated(
-                self._view.as_measured(
-                    links[key],
-                    bandwidth_mbps=self._room(key, query),
-                    loss=links[key].admitted_losses.loss,
-                )
-                for key in special
-            )
-        avoid = query.avoid | self._topology.late if demands.limits else query.avoid
+        demands = query.demands
         self._context.journal.counts["searches"] += 1
         return routing.find_path(
-            network,
+            self._as_seen_by(query, network),
             query.src,
             query.dst,
             limits=demands.limits,
@@ -119,19 +134,20 @@ class Planner:
             minimize=demands.minimize,
             algorithm=demands.algorithm,
             budget=_BUDGET,
-            avoid=[key for key in avoid if key in links],
+            avoid=self._avoided(query),
             **dict(demands.parameters),
         )
 
     def _plan_pair(self, query: Query) -> Plan | None:
         """The best single path can cut across every backup; this looks for the two together."""
-        usable = [
-            link
-            for key, link in self._topology.links.items()
-            if key not in query.avoid and self._room(key, query) >= query.demands.bandwidth_mbps
-        ]
-        pair = disjoint_pair(usable, query.src, query.dst)
-        return Plan(*pair) if pair and all(self._fits(path, query) for path in pair) else None
+        from qos_app.routing.disjoint import disjoint_pair  # it loads kernels
+
+        network, needed = self._as_seen_by(query, self._view.exact()), query.demands.bandwidth_mbps
+        pair = disjoint_pair(
+            network, query.src, query.dst, "delay_ms", needed, self._avoided(query)
+        )
+        plan = pair and Plan(*map(_path_of, pair))
+        return plan if plan and self.fits(plan, query) else None
 
     def _fits(self, path: Path, query: Query) -> bool:
         if self._topology.first_gap(path) or not query.avoid.isdisjoint(path):
@@ -146,18 +162,15 @@ class Planner:
         return totals(path, self._topology)["delay_ms"]
 
     def _room(self, key: LinkKey, query: Query) -> float:
-        link = self._topology.links[key]
-        if query.displace:
-            room = max(0.0, self._view.unreserved_mbps(link))
-        else:
-            room = self._view.available_mbps(link)
-        if (flow := query.flow) is None or key not in flow.links:
+        link, own_bps = self._topology.links[key], query.own.get(key)
+        load = 0.0 if query.displace else link.unbooked_mbps
+        if own_bps is not None:
+            load = max(0.0, load - query.own_load_mbps)
+        room = max(0.0, self._view.unreserved_mbps(link) - load)
+        if not own_bps:
             return room
-        if flow.booked_bps:
-            return room + query.demands.bandwidth_mbps
-        # While it goes as best effort, its own packets are part of the load in its way.
-        own_mbps = flow.rate.per_second * 8e-6 if flow.rate and not flow.is_admitted else 0.0
-        return max(room, self._view.unreserved_mbps(link) - max(0.0, link.unbooked_mbps - own_mbps))
+        is_enough = own_bps >= query.demands.bandwidth_bps
+        return room + (query.demands.bandwidth_mbps if is_enough else own_bps / 1e6)
 
     def _count_false_routing(self, query: Query, kind: str, path: Path) -> None:
         if query.is_counted:
@@ -166,5 +179,5 @@ class Planner:
                 self._topology.links[key].false_routing += 1
 
 
-def _path_of(route: routing.Route) -> Path:
-    return tuple(cast(LinkKey, link.key) for link in route.links)
+def _path_of(links: Iterable[routing.Link]) -> Path:
+    return tuple(cast(LinkKey, link.key) for link in links)

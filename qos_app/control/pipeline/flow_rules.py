@@ -1,138 +1,112 @@
-"""Turns a flow and its path into rules.
+"""Turns a flow's placement into rules.
+
+A flow's rules match the input port too, so each belongs to one link of one path, and its old and
+new paths can stand side by side while it moves.
 
 A protected flow's switches each watch their output port. When it goes down, packets turn round,
 run back to the first switch and take the backup from there, so any one link may fail.
 """
 
 from math import ceil
+from typing import NamedTuple
 
-from qos_app.control.common.match import Match
-from qos_app.control.common.rules import Kind, Meter, Priority, Rule
-from qos_app.control.common.settings import Settings
-from qos_app.control.flows.flow import Flow
+from qos_app.control.common.rules import CONTROLLER, Kind, Meter, Rule
+from qos_app.control.network.context import Context
 from qos_app.control.network.topology import Endpoint, Path, Topology, switches_of
-
-# RFC 5865's code point for traffic that was admitted against capacity.
-ADMITTED_DSCP = 44
-_DSCP_VALUES = 64
+from qos_app.control.pipeline import priorities
+from qos_app.control.pipeline.placement import Placement
 
 
-def mark_of(flow: Flow) -> int | None:
-    """The DSCP that the flow carries inside the network. Only admitted traffic has one above 0."""
-    if not _has_priority(flow):
-        return 0 if flow.match.is_ip else None
-    selector = flow.service.selector if flow.service else flow.selector
-    return (selector and selector.dscp) or ADMITTED_DSCP
+class _Hop(NamedTuple):
+    arrives_at: Endpoint
+    out_port: int
+    fallback: int | None = None
 
 
-def priority_queue(dpid: int, port: int, topology: Topology, settings: Settings) -> int | None:
-    queue = settings.priority_queue
-    return queue if (port, queue) in topology.features(dpid).queues else None
-
-
-def flow_rules(flow: Flow, topology: Topology, settings: Settings) -> list[Rule]:
-    """The flow's rules, each after those that it sends packets to; the entry rules come last."""
-    priority, has_priority = _priorities(flow)[1], _has_priority(flow)
-    marked = [m if m.dscp is None else m._replace(dscp=mark_of(flow)) for m in _matches(flow)]
+def flow_rules(placement: Placement, context: Context) -> list[Rule]:
+    """Each rule comes after those that it sends packets to; the entry rules come last."""
+    traffic, is_booked = placement.traffic, placement.booked_bps > 0
+    entries = entry_rules(placement, context)
+    priority = priorities.of_transit(entries[0].priority)
+    marked = [entry.match for entry in entries]
+    if traffic.dscp is not None:
+        marked = [match._replace(dscp=placement.mark) for match in marked]
     transit = [
         Rule(dpid, Kind.TRANSIT, priority, in_port, match, (out,), fallback, None,
-             priority_queue(dpid, out, topology, settings) if has_priority else None)
-        for (dpid, in_port), out, fallback in _transit_hops(flow, topology)
+             context.priority_queue(dpid, out) if is_booked else None)
+        for (dpid, in_port), out, fallback in _transit_hops(placement, context.topology)
         for match in marked
     ]  # fmt: skip
-    return transit + entry_rules(flow, topology, settings)
+    left_out = [
+        Rule(traffic.src.dpid, Kind.PUNT, priorities.Priority.OTHER_SERVICES_DSCP, traffic.src.port,
+             traffic.match._replace(dscp=dscp), (CONTROLLER,))
+        for dscp in traffic.other_dscps
+    ]  # fmt: skip
+    return transit + left_out + entries
 
 
-def entry_rules(flow: Flow, topology: Topology, settings: Settings) -> list[Rule]:
-    dpid, in_port = flow.src
-    kind, priority = _entry_kind(flow), _priorities(flow)[0]
-    timeout = 0 if flow.is_reservation else settings.flow_idle_timeout
-    if flow.path is None:
+def entry_rules(placement: Placement, context: Context) -> list[Rule]:
+    traffic, path, backup, booked_bps, is_refused = placement
+    dpid, in_port = traffic.src
+    kind = Kind.BOOKED_ENTRY if booked_bps else Kind.REFUSED_ENTRY if is_refused else Kind.ENTRY
+    priority = priorities.of_entry(traffic.match, traffic.selector)
+    timeout = 0 if traffic.selector else context.settings.flow_idle_timeout
+    if path is None:
         return [
             Rule(dpid, kind, priority, in_port, match, idle_timeout=timeout)
-            for match in _matches(flow)
+            for match in traffic.matches()
         ]
-    out = flow.path[0].src.port if flow.path else flow.dst.port
-    fallback = flow.backup[0].src.port if flow.backup and topology.features(dpid).groups else None
-    is_metered = flow.booked_bps and topology.features(dpid).meters
-    meter = Meter(ceil(flow.booked_bps / 1000)) if is_metered else None
-    queue = priority_queue(dpid, out, topology, settings) if _has_priority(flow) else None
+    features = context.topology.features(dpid)
+    out = path[0].src.port if path else traffic.dst.port
+    fallback = backup[0].src.port if backup and features.groups else None
+    meter = Meter(ceil(booked_bps / 1000)) if booked_bps and features.meters else None
+    queue = context.priority_queue(dpid, out) if booked_bps else None
     return [
-        Rule(dpid, kind, priority, in_port, match, (out,), fallback, mark_of(flow), queue, meter,
+        Rule(dpid, kind, priority, in_port, match, (out,), fallback, placement.mark, queue, meter,
              timeout)
-        for match in _matches(flow)
+        for match in traffic.matches()
     ]  # fmt: skip
 
 
-def unenforced(flow: Flow, topology: Topology, settings: Settings) -> list[str]:
-    """The parts of an admitted flow's guarantee that its switches cannot carry out."""
-    if not flow.is_admitted or flow.path is None:
-        return []
+def unenforced(placement: Placement, context: Context) -> list[str]:
+    """The parts of a guarantee that the placement's switches cannot carry out."""
+    src, path, features = placement.traffic.src, placement.path or (), context.topology.features
     gaps = []
-    if flow.booked_bps and not topology.features(flow.src.dpid).meters:
-        gaps.append(f"policing: switch {flow.src.dpid} has no meters")
-    bare = [k.src for k in flow.path if priority_queue(*k.src, topology, settings) is None]
-    if bare:
+    if placement.booked_bps and not features(src.dpid).meters:
+        gaps.append(f"policing: switch {src.dpid} has no meters")
+    bare = [key.src for key in path if context.priority_queue(*key.src) is None]
+    if placement.booked_bps and bare:
         gaps.append(
             "priority: left to links that honour its DSCP (as emulated ones do), since there is "
-            f"no queue {settings.priority_queue} on " + ", ".join(map(str, bare))
+            f"no queue {context.settings.priority_queue} on " + ", ".join(map(str, bare))
         )
-    if flow.backup:
+    if placement.backup:
         gaps += [
             f"fast failover: switch {dpid} has no fast-failover groups"
-            for dpid in switches_of(flow.src, flow.path)[:-1]
-            if not topology.features(dpid).groups
+            for dpid in switches_of(src, path)[:-1]
+            if not features(dpid).groups
         ]
     return gaps
 
 
-def _entry_kind(flow: Flow) -> Kind:
-    if flow.booked_bps:
-        return Kind.BOOKED_ENTRY
-    return Kind.REFUSED_ENTRY if flow.service and not flow.is_admitted else Kind.ENTRY
-
-
-def _matches(flow: Flow) -> list[Match]:
-    if flow.selector is None:
-        return [flow.match]
-    src_mac, dst_mac = flow.macs
-    return [m._replace(eth_src=src_mac, eth_dst=dst_mac) for m in flow.selector.matches()]
-
-
-def _has_priority(flow: Flow) -> bool:
-    """Not while it lacks its booking: with no meter, it could crowd out those that have one."""
-    demands = flow.demands
-    return flow.is_admitted and demands is not None and flow.booked_bps >= demands.bandwidth_bps
-
-
-def _priorities(flow: Flow) -> tuple[int, int]:
-    # Marking can make two flows look alike in transit; the DSCP that they came with parts them.
-    if flow.selector:
-        rank = flow.selector.specificity * _DSCP_VALUES + (flow.selector.dscp or 0)
-        return Priority.RESERVATION + rank, Priority.RESERVATION + rank
-    if flow.match.protocol is None:
-        return Priority.BEST_EFFORT_ENTRY, Priority.BEST_EFFORT_TRANSIT
-    priority = Priority.FLOW + (flow.match.dscp or 0)
-    return priority, priority
-
-
-def _transit_hops(flow: Flow, topology: Topology) -> list[tuple[Endpoint, int, int | None]]:
-    """(where packets arrive, output port, fallback port), from the far end back."""
-    if not flow.path:
-        return []
-    if not flow.backup:
-        return [(at, out, None) for at, out in _hops(flow.path, flow.dst.port)]
-    way_back = tuple(key.reverse for key in reversed(flow.path[:-1]))
-    last, *earlier = _hops(flow.path, flow.dst.port)
-    escape = _hops(flow.backup, flow.dst.port) + _hops(way_back, flow.backup[0].src.port)
-    return [(at, out, None) for at, out in [*escape, last]] + [
-        (at, out, at.port if topology.features(at.dpid).groups else None) for at, out in earlier
+def _transit_hops(placement: Placement, topology: Topology) -> list[_Hop]:
+    """From the far end back."""
+    path, backup, last_port = placement.path, placement.backup, placement.traffic.dst.port
+    if not path or not backup:
+        return _hops(path or (), last_port)
+    way_back = tuple(key.reverse for key in reversed(path[:-1]))
+    escape = _hops(backup, last_port) + _hops(way_back, backup[0].src.port)
+    last, *earlier = _hops(path, last_port)
+    turning = [
+        _Hop(at, out, at.port if topology.features(at.dpid).groups else None)
+        for at, out, _ in earlier
     ]
+    return [*escape, last, *turning]
 
 
-def _hops(path: Path, last_port: int) -> list[tuple[Endpoint, int]]:
+def _hops(path: Path, last_port: int) -> list[_Hop]:
     hops, out = [], last_port
     for key in reversed(path):
-        hops.append((key.dst, out))
+        hops.append(_Hop(key.dst, out))
         out = key.src.port
     return hops

@@ -5,11 +5,13 @@ back at the switch and takes nothing from probes or from other hosts.
 """
 
 from qos_app.control.common.match import LLDP, Masked, Match
-from qos_app.control.common.rules import CONTROLLER, Kind, Meter, Priority, Rule
+from qos_app.control.common.rules import CONTROLLER, Kind, Meter, Rule, RuleKey
 from qos_app.control.common.settings import Settings
 from qos_app.control.network.topology import Role, Switch
+from qos_app.control.pipeline.priorities import Priority, on_host_port
 
 PORT_LIMIT = Meter(2000, counts_packets=True)
+PROBE_KEY: RuleKey = Priority.PROBE, None, Match(eth_type=LLDP)
 _LINK_LOCAL = Masked(0x0180C2000000, 0xFFFFFFFFFFF0)
 
 
@@ -24,7 +26,7 @@ def punt_rules(switch: Switch, settings: Settings) -> list[Rule]:
         ]
     ]
     limited = [
-        rule._replace(priority=rule.priority + 1, in_port=number, meter=PORT_LIMIT)
+        rule._replace(priority=on_host_port(rule.priority), in_port=number, meter=PORT_LIMIT)
         for number, port in switch.ports.items()
         if port.role is Role.EDGE and switch.features.packet_meters
         for rule in punts

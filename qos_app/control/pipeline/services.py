@@ -2,9 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from qos_app.control.common.match import Match
 from qos_app.control.common.settings import Service
+
+
+class Verdict(NamedTuple):
+    service: Service | None
+    match: Match
+    """Every packet that matches gets this same verdict, unless it has one of `other_dscps`."""
+    other_dscps: tuple[int, ...] = ()
 
 
 class Classifier:
@@ -12,24 +20,21 @@ class Classifier:
         self._services = [(service, replace(service.selector, dscp=None)) for service in services]
         self._punted = [service.selector.widened() for service in services]
 
-    def splits_by_dscp(self, match: Match) -> bool:
-        """Whether a flow's match leaves out a DSCP that its service depends on."""
-        if match.protocol is None or match.dscp is not None:
-            return False
-        return self.classify(match._replace(dscp=0))[1].dscp is not None
-
-    def classify(self, headers: Match) -> tuple[Service | None, Match]:
-        """The first service that matches, and a match whose packets all get that same answer."""
+    def classify(self, headers: Match) -> Verdict:
+        """The first service that matches wins. A conversation is one flow for each service."""
         if headers.protocol is None:
-            return None, headers
-        found, dscp_matters = None, False
+            return Verdict(None, headers)
+        found, other_dscps = None, {}
         for service, but_for_dscp in self._services:
-            if but_for_dscp.covers(headers):
-                dscp_matters |= service.selector.dscp is not None
-                if service.selector.dscp in (None, headers.dscp):
-                    found = service
-                    break
+            if not but_for_dscp.covers(headers):
+                continue
+            if (dscp := service.selector.dscp) is None:
+                found = service
+                break
+            if dscp == headers.dscp:
+                return Verdict(service, headers)
+            other_dscps[dscp] = service
         if found is None and not any(selector.covers(headers) for selector in self._punted):
-            return None, Match(headers.eth_dst, headers.eth_src, headers.eth_type)
+            return Verdict(None, Match(headers.eth_dst, headers.eth_src, headers.eth_type))
         # A rule for the pair of hosts would lie below the rule that sent this packet here.
-        return found, headers if dscp_matters or found is None else headers._replace(dscp=None)
+        return Verdict(found, headers._replace(dscp=None), tuple(other_dscps))

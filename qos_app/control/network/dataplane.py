@@ -1,21 +1,11 @@
-"""All that the controller asks of the world. Nothing here waits: answers come as calls."""
+"""All that the controller asks of the switches. Nothing here waits: answers come as calls."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
-from qos_app.control.common.match import Selector
+from qos_app.control.common.failure import Done
 from qos_app.control.common.rules import Kind, Rule
-from qos_app.control.common.settings import Demands
-from qos_app.control.network.topology import Endpoint, Path
-
-
-class Failure(NamedTuple):
-    cause: str
-    dpid: int | None = None
-
-
-Done = Callable[[Failure | None], None]
+from qos_app.control.network.topology import Endpoint
 
 
 class Dataplane(Protocol):
@@ -35,6 +25,15 @@ class Dataplane(Protocol):
     def withdraw(self, owner: Hashable) -> None:
         """Remove the owner's rules, letting packets that are under way arrive."""
 
+    def discard(self, inherited: Sequence[Rule]) -> None:
+        """Likewise remove rules of an earlier run, but for those that now have an owner."""
+
+    def set_tree(self, dpid: int, ports: Sequence[int], on_refused: Callable[[], None]) -> None:
+        """Say which ports `TREE` stands for. It takes a group, which the switch may refuse."""
+
+    def confirm(self, dpid: int, done: Done) -> None:
+        """Say when the switch has dealt with every change so far."""
+
     def send(self, dpid: int, ports: Iterable[int], frame: bytes, dscp: int | None = None) -> None:
         """Put a frame out on these ports."""
 
@@ -51,28 +50,3 @@ class Dataplane(Protocol):
 
     def audit(self, dpid: int) -> None:
         """The switch seems to lack a rule: compare, and put right."""
-
-
-@dataclass(frozen=True)
-class ReservationRecord:
-    """What must outlive the controller for a reservation's rules to be made again, the same."""
-
-    id: str
-    idempotency_key: str | None
-    selector: Selector
-    demands: Demands
-    src_mac: int
-    dst_mac: int
-    src: Endpoint
-    dst: Endpoint
-    path: Path | None
-    backup: Path | None
-    is_booked: bool
-
-
-class Store(Protocol):
-    """Writes take effect in the order of the calls, and are durable before `done`."""
-
-    def save(self, record: ReservationRecord, done: Done) -> None: ...
-
-    def delete(self, reservation_id: str, done: Done) -> None: ...

@@ -1,0 +1,134 @@
+"""Chooses a way for one flow, from what it holds already and what switches have refused it.
+
+Each refusal rules something out for that flow, until it is active or its next try is due. So a flow
+goes from one option to the next without a pause, and runs out of options in a few steps. Other
+flows only try such a switch last, since its table may have room again at any moment.
+"""
+
+from dataclasses import dataclass, field
+
+from qos_app.control.common.failure import Failure, Part
+from qos_app.control.common.settings import Demands
+from qos_app.control.flows.flow import Flow
+from qos_app.control.flows.ledger import Ledger, bookings_of
+from qos_app.control.flows.table import FlowTable
+from qos_app.control.network.context import Context
+from qos_app.control.network.linkview import LinkView
+from qos_app.control.network.topology import LinkKey, Path
+from qos_app.control.paths.best_effort import BestEffort
+from qos_app.control.paths.planner import Plan, Planner, Query, Refusal
+
+_SHUN_TIME = 10.0
+_NO_LINKS: frozenset[LinkKey] = frozenset()
+
+
+@dataclass(slots=True)
+class Setbacks:
+    cause: str
+    switches: set[int] = field(default_factory=set)
+    parts: set[Part] = field(default_factory=set)
+
+    @property
+    def is_final(self) -> bool:
+        return Part.ENTRY_RULE in self.parts
+
+    def rule_out(self, demands: Demands) -> bool:
+        return (
+            self.is_final
+            or (demands.bandwidth_bps > 0 and Part.METER in self.parts)
+            or (demands.protect and Part.GROUP in self.parts)
+        )
+
+
+class Chooser:
+    def __init__(self, context: Context, view: LinkView, flows: FlowTable, ledger: Ledger) -> None:
+        self._context = context
+        self._flows = flows
+        self._ledger = ledger
+        self._planner = Planner(context, view)
+        self._best_effort = BestEffort(context, view, ledger.on_link)
+        self.reaches = self._best_effort.reaches
+        self.setbacks: dict[Flow, Setbacks] = {}
+        self._shunned_until: dict[int, float] = {}
+
+    def failed(self, flow: Flow, failure: Failure) -> None:
+        setbacks = self.setbacks.setdefault(flow, Setbacks(failure.cause))
+        setbacks.cause = failure.cause
+        if failure.refused in (None, Part.TRANSIT_RULE) and failure.dpid is not None:
+            self._shunned_until[failure.dpid] = self._context.now + _SHUN_TIME
+            is_news = failure.dpid not in setbacks.switches
+            setbacks.switches.add(failure.dpid)
+        else:
+            is_news = failure.refused not in setbacks.parts
+            setbacks.parts.add(failure.refused or Part.ENTRY_RULE)
+        if not is_news:  # going round it did not help, so nothing will
+            setbacks.parts.add(Part.ENTRY_RULE)
+
+    def forgive(self, flow: Flow) -> None:
+        self.setbacks.pop(flow, None)
+
+    def answer(self, query: Query, prefer: Plan | None = None) -> Plan | Refusal:
+        """Keeps clear of switches that lately failed us, unless there is no other way."""
+        if shunned := self._shunned_links(query):
+            plan = self._planner.plan(query._replace(avoid=query.avoid | shunned), prefer)
+            if isinstance(plan, Plan):
+                return plan
+        return self._planner.plan(query, prefer)
+
+    def plan(self, flow: Flow, query: Query, prefer: Plan | None = None) -> Plan | Refusal:
+        setbacks = self.setbacks.get(flow)
+        if setbacks and setbacks.rule_out(query.demands):
+            return Refusal("not_found", setbacks.cause, is_proved=False)
+        if flow.held or setbacks:
+            load = 0.0 if flow.is_admitted else flow.measured_mbps or 0.0
+            avoid = query.avoid | self._closed_links(flow)
+            query = query._replace(own=self._own(flow), own_load_mbps=load, avoid=avoid)
+        mark = flow.traffic.mark(query.demands.bandwidth_bps > 0)
+        if others := list(self._flows.overriding(flow.traffic, mark)):
+            # It must go all the way with them, or else share no link with them.
+            together = Plan(others[0].path or (), others[0].backup)
+            if all(other.path == together.path for other in others) and self._planner.fits(
+                together, query
+            ):
+                return together
+            query = query._replace(avoid=query.avoid.union(*(other.links for other in others)))
+        plan = self.answer(query, prefer)
+        if setbacks and isinstance(plan, Refusal):
+            return plan._replace(reason=f"{setbacks.cause}; {plan.reason}")
+        return plan
+
+    def best_effort(self, flow: Flow, prefer: Path | None = None) -> Path | None:
+        closed = self._closed_links(flow)
+        if prefer is not None and closed.isdisjoint(prefer):
+            return prefer
+        return self._best_effort.path(flow.traffic.src.dpid, flow.traffic.dst.dpid, closed)
+
+    def _own(self, flow: Flow) -> dict[LinkKey, int]:
+        links = self._context.topology.links
+        own = dict.fromkeys(flow.wanted.links if flow.wanted else (), 0) | bookings_of(flow.held)
+        return {
+            key: booked
+            for key, booked in own.items()
+            if key in links and not self._ledger.excess_bps(links[key])
+        }
+
+    def _closed_links(self, flow: Flow) -> frozenset[LinkKey]:
+        """The links that would need a new rule on a switch that has refused this flow one."""
+        if (setbacks := self.setbacks.get(flow)) is None:
+            return _NO_LINKS
+        in_place = flow.confirmed.links if flow.confirmed and not flow.doubt else ()
+        return self._links_into(setbacks.switches).difference(in_place)
+
+    def _shunned_links(self, query: Query) -> frozenset[LinkKey]:
+        if not self._shunned_until:
+            return _NO_LINKS
+        now = self._context.now
+        self._shunned_until = {d: until for d, until in self._shunned_until.items() if until > now}
+        shunned = self._shunned_until.keys() - {query.src, query.dst}
+        return self._links_into(shunned).difference(query.own)
+
+    def _links_into(self, dpids: set[int]) -> frozenset[LinkKey]:
+        topology = self._context.topology
+        switches = [topology.switches[dpid] for dpid in dpids if dpid in topology.switches]
+        ports = (port.at for switch in switches for port in switch.ports.values())
+        return frozenset(topology.arriving[at].key for at in ports if at in topology.arriving)

@@ -1,0 +1,161 @@
+"""The life of a flow, as one table. Only this module changes a flow's stage.
+
+A change that the table lacks is a mistake in the caller, and raises. What belongs to a stage ends
+with it: the timer for another try is kept here, and other parts listen for the stages that end
+what they keep.
+"""
+
+import logging
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Literal
+
+from qos_app.control.common.journal import Event
+from qos_app.control.flows.flow import Flow, Stage
+from qos_app.control.network.context import Context
+
+
+class Change(Enum):
+    RESERVE = auto()
+    """A request for a reservation has found a path."""
+    ADMIT = auto()
+    """A packet's flow has found a path, or is best effort."""
+    REFUSE = auto()
+    RESTORE = auto()
+    """It was read from the store or from the switches."""
+    RESUME = auto()
+    """Its links are back, or have been waited for long enough."""
+    UPSET = auto()
+    """Something that it rests on has changed, or a switch has refused its rules."""
+    SATISFY = auto()
+    """The switches have confirmed all that it asked for."""
+    FALL_SHORT = auto()
+    END = auto()
+
+    __hash__ = object.__hash__
+
+
+TRANSITIONS: dict[Stage, dict[Change, Stage]] = {
+    Stage.NEW: {
+        Change.RESERVE: Stage.PENDING,
+        Change.ADMIT: Stage.INSTALLING,
+        Change.REFUSE: Stage.REFUSED,
+        Change.RESTORE: Stage.RESTORING,
+    },
+    Stage.PENDING: {
+        Change.UPSET: Stage.PENDING,
+        Change.SATISFY: Stage.ACTIVE,
+        Change.FALL_SHORT: Stage.ENDED,
+    },
+    Stage.INSTALLING: {
+        Change.UPSET: Stage.INSTALLING,
+        Change.SATISFY: Stage.ACTIVE,
+        Change.FALL_SHORT: Stage.DEGRADED,
+        Change.END: Stage.ENDED,
+    },
+    Stage.RESTORING: {
+        Change.RESUME: Stage.MOVING,
+        Change.UPSET: Stage.RESTORING,
+        Change.END: Stage.ENDED,
+    },
+    Stage.ACTIVE: {
+        Change.UPSET: Stage.MOVING,
+        Change.END: Stage.ENDED,
+    },
+    Stage.MOVING: {
+        Change.UPSET: Stage.MOVING,
+        Change.SATISFY: Stage.ACTIVE,
+        Change.FALL_SHORT: Stage.DEGRADED,
+        Change.END: Stage.ENDED,
+    },
+    Stage.DEGRADED: {
+        Change.UPSET: Stage.DEGRADED,
+        Change.SATISFY: Stage.ACTIVE,
+        Change.FALL_SHORT: Stage.DEGRADED,
+        Change.END: Stage.ENDED,
+    },
+    Stage.REFUSED: {
+        Change.ADMIT: Stage.INSTALLING,
+        Change.UPSET: Stage.REFUSED,
+        Change.FALL_SHORT: Stage.REFUSED,
+        Change.END: Stage.ENDED,
+    },
+    Stage.ENDED: {},
+}
+
+State = Literal["installing", "active", "degraded", "refused"]
+STATES: dict[Stage, State] = dict.fromkeys(Stage, "installing")
+"""What users are told."""
+STATES |= {Stage.ACTIVE: "active", Stage.DEGRADED: "degraded", Stage.REFUSED: "refused"}
+
+_TROUBLED = (Stage.DEGRADED, Stage.REFUSED)
+_ANNOUNCED = {
+    Stage.RESTORING: "restored",
+    Stage.DEGRADED: "degraded",
+    Stage.REFUSED: "refused",
+    Stage.ENDED: "ended",
+}
+_HISTORY_KEPT = 20
+
+Listener = Callable[[Flow, Stage, str], None]
+"""Is given the flow, the stage that it was in, and the reason."""
+
+
+@dataclass(slots=True)
+class Retry:
+    tried_at: float
+    tries: int = 0
+
+
+class Lifecycle:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self.troubled: dict[Flow, Retry] = {}
+        self.restoring: dict[Flow, None] = {}
+        self._listeners: dict[Stage | Change, list[Listener]] = {}
+
+    def listen(self, topic: Stage | Change, listener: Listener) -> None:
+        """Be told of each such change, or of each entry to a stage. The newest is told first."""
+        self._listeners.setdefault(topic, []).insert(0, listener)
+
+    def apply(self, flow: Flow, change: Change, reason: str = "") -> None:
+        before = flow.stage
+        stage = flow.stage = TRANSITIONS[before][change]
+        flow.reason = (reason or flow.reason) if stage in _TROUBLED else None
+        if stage is not before:
+            self._pass(flow, before, reason)
+        for listener in self._listeners.get(change, ()):
+            listener(flow, before, reason)
+
+    def upset(self, flows: Iterable[Flow]) -> None:
+        for flow in flows:
+            self.apply(flow, Change.UPSET)
+
+    def note(self, flow: Flow, kind: str, message: str) -> None:
+        """Add to the flow's history. Best-effort flows are too many to tell the operator of."""
+        if flow.demands is None:
+            return
+        level = logging.WARNING if kind in ("degraded", "refused") else logging.INFO
+        name = flow.service.name if flow.service else "reservation"
+        event = self._context.journal.record(kind, f"{name}: {message}", level, flow.id)
+        flow.history.append(Event(event.number, event.at, kind, message, flow.id))
+        if len(flow.history) > _HISTORY_KEPT:
+            del flow.history[1]  # how it began stays
+
+    def _pass(self, flow: Flow, before: Stage, reason: str) -> None:
+        stage = flow.stage
+        if before in _TROUBLED:
+            del self.troubled[flow]
+        elif before is Stage.RESTORING:
+            del self.restoring[flow]
+        if stage in _TROUBLED:
+            self.troubled[flow] = Retry(self._context.now)
+        elif stage is Stage.RESTORING:
+            self.restoring[flow] = None
+        if stage in _ANNOUNCED:
+            self.note(flow, _ANNOUNCED[stage], reason)
+        elif before is Stage.DEGRADED:
+            self.note(flow, "recovered", "it gets all that it asked for again")
+        for listener in self._listeners.get(stage, ()):
+            listener(flow, before, reason)

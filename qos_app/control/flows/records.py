@@ -1,0 +1,34 @@
+"""What is stored of a reservation, and what the controller asks of the store."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from qos_app.control.common.failure import Done
+from qos_app.control.common.match import Selector
+from qos_app.control.common.settings import Demands
+from qos_app.control.network.topology import Endpoint, Path
+
+
+@dataclass(frozen=True)
+class ReservationRecord:
+    """What must outlive the controller for a reservation's rules to be made again, the same."""
+
+    id: str
+    idempotency_key: str | None
+    selector: Selector
+    demands: Demands
+    src_mac: int
+    dst_mac: int
+    src: Endpoint
+    dst: Endpoint
+    path: Path | None
+    backup: Path | None
+    is_booked: bool
+
+
+class Store(Protocol):
+    """Writes take effect in the order of the calls, and are durable before `done`."""
+
+    def save(self, record: ReservationRecord, done: Done) -> None: ...
+
+    def delete(self, reservation_id: str, done: Done) -> None: ...

@@ -1,0 +1,49 @@
+"""The rules that an earlier run of the controller left for one flow, and where they lead."""
+
+from dataclasses import dataclass, field
+
+from qos_app.control.common.rules import Kind, Rule
+from qos_app.control.flows.flow import Flow
+from qos_app.control.network.topology import Endpoint, LinkKey, Path, Role, Topology
+
+
+@dataclass(eq=False, slots=True)
+class Trail:
+    bandwidth_bps: int
+    """What the flow had booked, if it had a booking."""
+    reservation: Flow | None = None
+    entry: Rule | None = None
+    transit: dict[Endpoint, Rule] = field(default_factory=dict)
+    rules: list[Rule] = field(default_factory=list)
+    """All of them. A range of ports has several at each hop, and one stands for those above."""
+    presumed_at: set[Endpoint] = field(default_factory=set)
+
+    @property
+    def may_be_booked(self) -> bool:
+        return self.bandwidth_bps > 0 and (not self.entry or self.entry.kind is Kind.BOOKED_ENTRY)
+
+    def add(self, rule: Rule) -> None:
+        assert rule.in_port is not None
+        self.rules.append(rule)
+        if rule.kind is Kind.TRANSIT:
+            self.transit[Endpoint(rule.dpid, rule.in_port)] = rule
+        else:
+            self.entry = rule
+
+    def follow(self, first_port: int, topology: Topology) -> tuple[Path, Endpoint | None]:
+        """The known links that the rules lead over, and the port that they last send to."""
+        assert self.entry
+        path: list[LinkKey] = []
+        out = Endpoint(self.entry.dpid, first_port)
+        while (link := topology.leaving.get(out)) and link.key not in path:
+            path.append(link.key)
+            if (rule := self.transit.get(link.key.dst)) is None or not rule.out_ports:
+                return tuple(path), None
+            out = Endpoint(rule.dpid, rule.out_ports[0])
+        return tuple(path), out
+
+    def has_lost_its_entry(self, topology: Topology) -> bool:
+        """Every switch that could send its packets has been read, and none takes them in."""
+        return self.entry is None and all(
+            at in topology.arriving or topology.has_role(at, Role.DOWN) for at in self.transit
+        )

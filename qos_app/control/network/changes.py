@@ -1,0 +1,50 @@
+"""Tells which links have got worse, and whether any has got better, beyond mere noise."""
+
+from collections.abc import Iterator
+
+from qos_app.control.network.context import Context
+from qos_app.control.network.linkview import LinkView
+from qos_app.control.network.topology import LinkKey, Quality
+
+# A smaller change than both of these is noise.
+_NOTICED_MS, _NOTICED_SHARE = 1.0, 0.05
+_NOTICED_BANDWIDTH = 0.01
+
+
+class Changes:
+    def __init__(self, context: Context, view: LinkView) -> None:
+        self._topology = context.topology
+        self._view = view
+        self._version = -1
+        self._unfit: set[LinkKey] = set()
+
+    def worsened(self, tightest_limit_ms: float) -> Iterator[LinkKey]:
+        """Since the last call that gave them. Links that cannot be measured always count."""
+        topology = self._topology
+        noise = max(_NOTICED_MS, _NOTICED_SHARE * tightest_limit_ms)
+        yield from topology.late | topology.crowded
+        for link in topology.links.values():
+            latest = link.quality
+            if latest.is_worse_than(link.best, noise):
+                link.best = latest
+                yield link.key
+            elif latest != link.best:
+                link.best = Quality(*map(min, latest, link.best))
+
+    def any_improved(self) -> bool:
+        """Since the last call."""
+        topology = self._topology
+        unfit = topology.late | topology.crowded
+        has_improved = self._version != topology.version or not self._unfit <= unfit
+        self._version, self._unfit = topology.version, unfit
+        for link in topology.links.values():
+            latest, free = link.quality, self._view.available_mbps(link)
+            freed = free - link.least_free_mbps
+            if freed > _NOTICED_BANDWIDTH * link.capacity_mbps or link.worst.is_worse_than(
+                latest, _NOTICED_MS
+            ):
+                link.worst, link.least_free_mbps, has_improved = latest, free, True
+            else:
+                link.worst = Quality(*map(max, latest, link.worst))
+                link.least_free_mbps = min(free, link.least_free_mbps)
+        return has_improved

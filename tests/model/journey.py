@@ -1,0 +1,44 @@
+"""Where the switches' tables take one frame, without sending it."""
+
+import struct
+from dataclasses import dataclass, field
+
+from tests.model import packets
+from tests.model.switch import CONTROLLER
+
+IN_KILOBITS = 1
+
+
+@dataclass
+class Journey:
+    switches: list = field(default_factory=list)
+    hops: list = field(default_factory=list)
+    """(the port that it leaves, the port that it enters, its DSCP) for each cable crossed."""
+    ends: list = field(default_factory=list)
+    """A host, or "controller", for each copy."""
+    meter: tuple | None = None
+    """(dpid, id, kbit/s) of the meter that polices it."""
+
+
+def follow(world, host, frame, as_if_mended=False):
+    """`as_if_mended` gives the way that the rules intend, whether or not its cables work."""
+    journey, entered, pending = Journey(), set(), [(host.at, frame)]
+    while pending:
+        (dpid, in_port), frame = pending.pop()
+        assert (dpid, in_port) not in entered, f"a loop, through switches {journey.switches}"
+        entered.add((dpid, in_port))
+        journey.switches.append(dpid)
+        switch = world.switches[dpid]
+        if (entry := switch.lookup(in_port, frame)) is None:
+            continue
+        if entry.meter is not None:
+            flags, rate = struct.unpack_from("!2xH8xI", switch.meters[entry.meter])
+            journey.meter = (dpid, entry.meter, rate) if flags & IN_KILOBITS else journey.meter
+        for port, sent in switch.outputs(entry.actions, in_port, frame, not as_if_mended):
+            far = "controller" if port == CONTROLLER else world.far_end((dpid, port), as_if_mended)
+            if isinstance(far, tuple):
+                journey.hops.append(((dpid, port), far, packets.fields(sent).get(packets.DSCP)))
+                pending.append((far, sent))
+            elif far:
+                journey.ends.append(far)
+    return journey

@@ -1,0 +1,201 @@
+"""Judges a world from outside: by the switches' tables, the cables and the REST API alone.
+
+It imports nothing of the controller's, so it cannot share the controller's mistakes.
+"""
+
+from collections import Counter
+from itertools import permutations
+
+import networkx as nx
+
+from tests.model import packets
+from tests.model.journey import follow
+
+BEST_EFFORT_PORT = 9
+
+
+def broadcast_of(host):
+    return packets.udp(host.mac, packets.BROADCAST, host.ip, "10.255.255.255", 9)
+
+
+class Oracle:
+    def __init__(self, client, capacity_mbps=10):
+        self.client, self.world = client, client.world
+        self.capacity_mbps = capacity_mbps
+        self._samples = {}
+        """A packet of every flow that there has been, since its rules might outlive it."""
+
+    def always(self):
+        """What holds at every moment, however much is under way."""
+        flows = self.client.get("/v1/flows")
+        for flow in flows:
+            self._samples[self.sample_of(flow)] = None
+        self.in_the_switches()
+        self.active_flows_are_as_reported(flows)
+        assert all(request.answers <= 1 for request in self.client.requests)
+
+    def in_the_switches(self):
+        """The part of `always` that needs no controller."""
+        self.no_overbooking()
+        self.no_storm()
+
+    def at_rest(self):
+        self.always()
+        self.every_request_is_answered()
+        self.links_are_as_cabled()
+        self.bookings_are_those_of_the_flows()
+        self.broadcast_reaches_all()
+        self.connected_hosts_can_talk()
+
+    def sample_of(self, flow):
+        """(sender, receiver, a packet of the flow)."""
+        match = flow["match"]
+        src, dst = (self.world.hosts[int(match[end][-2:], 16)] for end in ("eth_src", "eth_dst"))
+        port = int(str(match.get("dst_port", BEST_EFFORT_PORT)).partition("-")[0])
+        is_ipv6 = match.get("eth_type") == 0x86DD
+        src_port = match.get("src_port", 40000)
+        return src, dst, src.frame(dst, port, match.get("dscp", 0), is_ipv6, src_port=src_port)
+
+    def no_overbooking(self):
+        """Following each packet also finds any loop."""
+        policed = {}
+        for src, _, frame in self._samples:
+            journey = follow(self.world, src, frame)
+            crossed = {(start, end) for start, end, _ in journey.hops}
+            for start, end, dscp in journey.hops:
+                # The way back from a failure to a backup path is not booked.
+                if journey.meter and (end, start) not in crossed:
+                    policed.setdefault(start, set()).add(journey.meter)
+                is_policeable = self.world.switches[src.at[0]].has_meters
+                assert journey.meter or not dscp or not is_policeable, "priority with no meter"
+        for start, meters in policed.items():
+            mbps = sum(kbps for _, _, kbps in meters) / 1000
+            assert mbps <= self.capacity_mbps, f"{mbps} Mbit/s may leave by {start}"
+
+    def no_storm(self):
+        for host in self.world.hosts.values():
+            ends = follow(self.world, host, broadcast_of(host)).ends
+            ends = [end for end in ends if end != "controller"]
+            assert len(ends) == len(set(ends))
+            assert host not in ends
+
+    def active_flows_are_as_reported(self, flows):
+        world = self.world
+        # Nobody can know what a switch has yet to say.
+        if any(c.is_open and c.reports_under_way for c in world.connections.values()):
+            return
+        for flow in flows:
+            if flow["state"] != "active":
+                continue
+            src, dst, frame = self.sample_of(flow)
+            journey = follow(world, src, frame, as_if_mended=True)
+            reported = [tuple(tuple(e.values()) for e in link.values()) for link in flow["links"]]
+            assert [hop[:2] for hop in journey.hops] == reported, flow
+            assert journey.ends == [dst], flow
+            assert not any(world.plugged[start].is_cut for start, _ in reported), flow
+            assert {dscp for _, _, dscp in journey.hops} <= {flow["mark"]}, flow
+            if asked := flow["demands"] and flow["demands"]["bandwidth_mbps"]:
+                assert flow["mark"], flow
+                assert flow["reserved_mbps"] == asked, flow
+                if world.switches[src.at[0]].has_meters:
+                    assert journey.meter[2] == asked * 1000, flow
+
+    def every_request_is_answered(self):
+        for request in self.client.requests:
+            if request.controller is self.world.controller:  # or its connection broke
+                assert request.answers == 1, request
+                assert request.status in (200, 201, 204, 404, 409, 422, 503), request
+
+    def links_are_as_cabled(self):
+        world, graph = self.world, self.working_graph()
+        expected = {
+            (at, far)
+            for cable in world.cables
+            for at in cable.ends
+            if (far := world.far_end(at)) and at[0] in graph and far[0] in graph
+        }
+        assert {_ends(link) for link in self.client.get("/v1/links")} == expected
+
+    def bookings_are_those_of_the_flows(self):
+        """A link may hold more only for rules on a switch that cannot be reached."""
+        booked = Counter()
+        for flow in self.client.get("/v1/flows"):
+            for link in flow["links"] + flow["backup_links"]:
+                booked[_ends(link)] += flow["reserved_mbps"]
+        is_whole = all(connection.is_open for connection in self.world.connections.values())
+        for link in self.client.get("/v1/links"):
+            assert booked[_ends(link)] <= link["reserved_mbps"], link
+            assert booked[_ends(link)] == link["reserved_mbps"] or not is_whole, link
+
+    def broadcast_reaches_all(self):
+        for hosts in self.connected_hosts():
+            for host in hosts:
+                self._assert_arrives(host, hosts - {host}, broadcast_of(host))
+
+    def connected_hosts_can_talk(self):
+        for hosts in self.connected_hosts():
+            for src, dst, frame in self._samples:
+                if {src, dst} <= hosts:
+                    self._assert_arrives(src, [dst], frame)
+
+    def all_hosts_can_talk(self):
+        for src, dst in permutations(self.world.hosts.values(), 2):
+            self._assert_arrives(src, [dst], src.frame(dst, BEST_EFFORT_PORT))
+
+    def nothing_is_left_over(self):
+        """Each flow's rule lies on a listed flow's way, and each meter and group has a rule."""
+        world, used = self.world, set()
+        for flow in self.client.get("/v1/flows"):
+            src, dst, _ = self.sample_of(flow)
+            ways = [_ends(link) for link in flow["links"] + flow["backup_links"]]
+            ways_back = [start for start, _ in ways if flow["backup_links"]]
+            used |= {(src.mac, dst.mac, at) for at in [src.at, *ways_back, *(e for _, e in ways)]}
+        for dpid in self.working_graph():
+            switch = world.switches[dpid]
+            entries = switch.flows.values()
+            for entry in entries:
+                if entry.is_a_flows:
+                    (src, _), (dst, _) = entry.match[packets.ETH_SRC], entry.match[packets.ETH_DST]
+                    assert (src, dst, (dpid, entry.in_port)) in used, (
+                        f"switch {dpid}: {entry.match}"
+                    )
+            assert set(switch.meters) == {entry.meter for entry in entries} - {None}
+            failovers = {number for number, group in switch.groups.items() if group[2]}
+            assert failovers <= {entry.group for entry in entries}
+
+    def working_graph(self):
+        world, graph = self.world, nx.MultiGraph()
+        graph.add_nodes_from(d for d, connection in world.connections.items() if connection.is_open)
+        for cable in world.cables:
+            ends = [dpid for dpid, _ in cable.ends]
+            if not cable.is_cut and not cable.silent_from and all(dpid in graph for dpid in ends):
+                graph.add_edge(*ends)
+        return graph
+
+    def connected_hosts(self):
+        parts = nx.connected_components(self.working_graph())
+        return [{h for h in self.world.hosts.values() if h.at[0] in part} for part in parts]
+
+    def _assert_arrives(self, src, receivers, frame):
+        """By the rules alone, or else with the controller's help."""
+        world = self.world
+        ends = follow(world, src, frame).ends
+        if set(ends) >= set(receivers):
+            return
+        tag = world.random.randbytes(8)
+        src.send(frame + tag)
+
+        def is_accounted_for():
+            has_arrived = (any(f.endswith(tag) for f in host.received) for host in receivers)
+            return all(has_arrived) or self._is_dropped_on_purpose(frame)
+
+        world.run_until(is_accounted_for, 4)
+
+    def _is_dropped_on_purpose(self, frame):
+        refused = self.client.get("/v1/flows?state=refused")
+        dropped = [self.sample_of(flow) for flow in refused if not flow["path"]]
+        return any(packets.is_same_conversation(frame, sample) for _, _, sample in dropped)
+
+
+def _ends(link):
+    return tuple((link[end]["dpid"], link[end]["port"]) for end in ("src", "dst"))
