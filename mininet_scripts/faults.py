@@ -143,6 +143,7 @@ def new_flows(lab: Lab) -> None:
     print("A host floods new flows.")
     rogue, target = lab.host("s3"), lab.host("s5")
     rogue.ping(target, count=1)
+    rules = len(lab.switch("s3").flows())
     addresses = socket.inet_aton(rogue.ip) + socket.inet_aton(target.ip)
     head = mac(target) + mac(rogue) + bytes.fromhex("08004500001c0000000040110000") + addresses
 
@@ -154,7 +155,7 @@ def new_flows(lab: Lab) -> None:
     )
     most = flows()
     gone = f"  its {most} flows expire, and their rules go"
-    expect_soon(lambda: (flows() < 10 and len(lab.switch("s3").flows()) < 50, gone), 30)
+    expect_soon(lambda: (flows() < 10 and len(lab.switch("s3").flows()) <= rules, gone), 30)
 
 
 def new_hosts(lab: Lab) -> None:

@@ -65,6 +65,19 @@ def test_a_silent_link_that_flaps_is_not_taken_for_two_host_ports():
     assert {role(world, at) for at in cable.ends} == {Role.TRUNK}
 
 
+def test_ports_are_not_taken_for_hosts_while_their_switch_cannot_hear_probes():
+    world = World(DIAMOND).start(connect=False, settle=0)
+    world.connect(2)
+    world.run(0.1)
+    world.disconnect(2)
+    world.run(1)
+    assert role(world, (2, 2)) is Role.PROBING
+    for dpid in world.switches:
+        world.connect(dpid)
+    world.run(1)
+    assert [role(world, (2, port)) for port in (1, 2)] == [Role.EDGE, Role.TRUNK]
+
+
 def test_a_host_plugged_in_where_a_link_was_is_served():
     world = running(DIAMOND)
     cable, host = world.cable(1, 2), world.hosts[4]

@@ -71,6 +71,8 @@ class Discovery:
             at = Endpoint(switch.dpid, description.number)
             if description.is_up and self._topology.has_role(at, Role.TRUNK):
                 self._probe_quickly(switch.ports[at.port])
+            elif description.is_up and self._topology.has_role(at, Role.PROBING):
+                self.settle(switch.ports[at.port])
             self.port_changed(switch, description)
             switch.ports[at.port].up_since = self._context.now
             if description.is_up and at.port in trunks:
@@ -89,6 +91,7 @@ class Discovery:
 
     def switch_down(self, switch: Switch) -> None:
         for port in switch.ports.values():
+            self._topology.probing.discard(port.at)  # or all new host ports would wait for it
             self._drop_links(port.at, f"switch {switch.dpid} disconnected")
 
     def port_changed(self, switch: Switch, description: PortDescription) -> None:
@@ -115,11 +118,15 @@ class Discovery:
     def settle(self, port: Port) -> None:
         """Find out what the port faces: hosts, unless a probe says otherwise in time."""
         self.set_role(port, Role.PROBING)
+        self._topology.probing.add(port.at)
         self._probe_quickly(port)
-        since = port.role_since
+        switch = self._topology.switches[port.at.dpid]
+        since = port.role_since, switch.since
 
         def conclude() -> None:
-            if port.role is Role.PROBING and port.role_since == since:
+            # A switch that was away meanwhile could not have heard a probe.
+            is_undisturbed = switch.is_connected and (port.role_since, switch.since) == since
+            if port.role is Role.PROBING and is_undisturbed:
                 self.set_role(port, Role.TRUNK if self._may_face_its_peer(port) else Role.EDGE)
 
         self._context.schedule.after(SETTLE_TIME, conclude)
@@ -140,10 +147,7 @@ class Discovery:
         if port.role is role:
             return
         port.role, port.role_since = role, self._context.now
-        if role is Role.PROBING:
-            self._topology.probing.add(port.at)
-        else:
-            self._topology.probing.discard(port.at)
+        self._topology.probing.discard(port.at)
         self._listeners.role_changed(port)
 
     def channel_timed(self, switch: Switch, seconds: float) -> None:
