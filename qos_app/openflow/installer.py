@@ -68,9 +68,11 @@ class Installer:
             (entries if rule.kind in ENTRIES else live if replaces else unreached).append(rule)
             if replaces and (rule.meter or rule.fallback is not None):
                 prepared.append(table.prepare(rule, owner))
-        hops = (list(hop) for _, hop in groupby(live, attrgetter("dpid", "in_port")))
-        demoted = self._demoted(entries) if live else []
-        stages = deque[Sequence[Rule]]([unreached, *filter(None, [demoted]), *hops, entries])
+        stages: deque[Sequence[Rule]] = deque([unreached])
+        if live:
+            stages += filter(None, [self._demoted(entries)])
+            stages += (list(hop) for _, hop in groupby(live, attrgetter("dpid", "in_port")))
+        stages.append(entries)
         job = _Job(owner, stages, done, True, on_entered, [], prepared)
         self._begin(job, {entry.rule.dpid for entry in prepared})
 
@@ -141,7 +143,7 @@ class Installer:
         job.awaited -= 1
         if (job.awaited and not failure) or self._jobs.get(job.owner) is not job:
             return
-        failure = failure or _first_refusal(job.prepared) or _first_refusal(job.placed)
+        failure = failure or _first_refusal(job.prepared + job.placed)
         if failure or not job.stages:
             self._finish(job, failure)
         else:

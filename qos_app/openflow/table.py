@@ -78,7 +78,8 @@ class Table:
         if old and old.rule == rule and old.owner == owner and not old.error:
             return old
         found = self.inherited.get(key) if self.inherited else None
-        if (entry := self._new_entry(rule, owner, found)).error:
+        entry = Entry(rule, cookie_of(rule), owner)
+        if (rule.meter or rule.fallback is not None) and not self._take_shared(entry, found):
             return entry
         self.entries[key] = entry
         if found:
@@ -94,8 +95,9 @@ class Table:
 
     def prepare(self, rule: Rule, owner: Hashable) -> Entry:
         """Make only the rule's meter and group, and keep them until `release`."""
-        entry = self._new_entry(rule, owner, self.inherited.get(rule.key))
-        self._create_shared(entry)
+        entry = Entry(rule, cookie_of(rule), owner)
+        if self._take_shared(entry, self.inherited.get(rule.key)):
+            self._create_shared(entry)
         return entry
 
     def release(self, entry: Entry) -> None:
@@ -187,19 +189,20 @@ class Table:
             if found.rule.kind in kinds:
                 self.discard(key)
 
-    def _new_entry(self, rule: Rule, owner: Hashable, found: FoundRule | None) -> Entry:
-        entry = Entry(rule, cookie_of(rule), owner)
+    def _take_shared(self, entry: Entry, found: FoundRule | None) -> bool:
+        """Give the entry ids for its meter and group. False if there are none left."""
+        rule = entry.rule
         try:
             if rule.meter:
-                sharers = owner, rule.in_port, rule.meter
+                sharers = entry.owner, rule.in_port, rule.meter
                 entry.meter = self._meters.take(sharers, rule.meter, found and found.meter_id)
         except PoolFullError as error:
             self._refuse(entry, str(error), Part.METER)
+            return False
         if rule.fallback is not None:
             failover = Failover(rule.out_ports[0], rule.fallback, rule.fallback == rule.in_port)
-            if not entry.error:
-                entry.group = self._groups.take(failover, failover, found and found.group_id)
-        return entry
+            entry.group = self._groups.take(failover, failover, found and found.group_id)
+        return True
 
     def _add_all(self, entries: list[Entry]) -> None:
         """What reaches the controller gets room first, and no entry leads to a missing rule."""

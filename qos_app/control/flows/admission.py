@@ -9,7 +9,7 @@ from qos_app.control.common.rules import Rule
 from qos_app.control.common.settings import Service
 from qos_app.control.flows.choice import Chooser
 from qos_app.control.flows.flow import Flow, Stage
-from qos_app.control.flows.health import Ailment, Health
+from qos_app.control.flows.health import Health
 from qos_app.control.flows.ledger import Ledger
 from qos_app.control.flows.lifecycle import Change, Lifecycle
 from qos_app.control.flows.table import FlowTable
@@ -103,7 +103,8 @@ class Admission:
             return False
         settled = partial(self._settled, flow, flow.confirmed, why)
         self.ledger.want(flow, placement, settled, partial(self._entered, flow))
-        self.lifecycle.upset(self.flows.overridden_by(placement))
+        if placement.traffic.dscp is not None:
+            self.lifecycle.upset(self.flows.overridden_by(placement))
         return True
 
     def later_packet(self, flow: Flow, frame: bytes, arrived_at: float) -> None:
@@ -149,19 +150,16 @@ class Admission:
         self._judge(flow)
 
     def _judge(self, flow: Flow) -> None:
-        trouble = self.health.diagnose(flow)
         if flow.stage is Stage.REFUSED:
             return
-        if trouble and not trouble.ailment.can_wait:
-            self.lifecycle.apply(flow, Change.UPSET)
-        elif trouble and flow.stage is Stage.DEGRADED:
-            pass  # the reason that it has says why it could not do better
-        # A limit is not judged on one measurement; the watch sees whether it lasts.
-        elif trouble and trouble.ailment is not Ailment.OVER_LIMIT:
-            self.lifecycle.apply(flow, Change.UPSET)
-        else:
+        # One measurement degrades no flow, so its limits are left to the watch.
+        is_degraded = flow.stage is Stage.DEGRADED
+        trouble = self.health.diagnose(flow) if is_degraded else self.health.of_placement(flow)
+        if trouble is None:
             self.chooser.forgive(flow)
             self.lifecycle.apply(flow, Change.SATISFY)
+        elif not (is_degraded and trouble.ailment.can_wait):  # or it is the best that was on offer
+            self.lifecycle.apply(flow, Change.UPSET)
 
     def _forward(self, flow: Flow, frame: bytes) -> None:
         """Along the flow's path, or straight to its host if the rules cannot be trusted."""

@@ -83,8 +83,7 @@ class Chooser:
             load = 0.0 if flow.is_admitted else flow.measured_mbps or 0.0
             avoid = query.avoid | self._closed_links(flow)
             query = query._replace(own=self._own(flow), own_load_mbps=load, avoid=avoid)
-        mark = flow.traffic.mark(query.demands.bandwidth_bps > 0)
-        if others := list(self._flows.overriding(flow.traffic, mark)):
+        if others := self._flows.overriding(flow.traffic, query.demands.bandwidth_bps > 0):
             # It must go all the way with them, or else share no link with them.
             together = Plan(others[0].path or (), others[0].backup)
             if all(other.path == together.path for other in others) and self._planner.fits(
@@ -104,13 +103,10 @@ class Chooser:
         return self._best_effort.path(flow.traffic.src.dpid, flow.traffic.dst.dpid, closed)
 
     def _own(self, flow: Flow) -> dict[LinkKey, int]:
-        links = self._context.topology.links
         own = dict.fromkeys(flow.wanted.links if flow.wanted else (), 0) | bookings_of(flow.held)
-        return {
-            key: booked
-            for key, booked in own.items()
-            if key in links and not self._ledger.excess_bps(links[key])
-        }
+        for key in self._ledger.overbooked(own):
+            del own[key]
+        return own
 
     def _closed_links(self, flow: Flow) -> frozenset[LinkKey]:
         """The links that would need a new rule on a switch that has refused this flow one."""

@@ -1,6 +1,6 @@
 """Whether a flow gets what it asked for, if its wanted placement is in force."""
 
-from enum import Enum, auto
+from enum import IntEnum, auto
 from typing import NamedTuple
 
 from qos_app.control.common.settings import Demands
@@ -12,8 +12,10 @@ from qos_app.control.network.topology import Role
 from qos_app.control.paths.limits import broken_limit
 from qos_app.control.pipeline.placement import Placement, Traffic
 
+_MAY_FACE_HOSTS = (Role.EDGE, Role.PROBING)
 
-class Ailment(Enum):
+
+class Ailment(IntEnum):
     """The worst comes first."""
 
     NO_ENDS = auto()
@@ -31,7 +33,7 @@ class Ailment(Enum):
     @property
     def can_wait(self) -> bool:
         """Its packets arrive, and harm nobody, so a move is a choice."""
-        return self.value >= Ailment.NOT_BOOKED.value
+        return self >= Ailment.NOT_BOOKED
 
 
 class Trouble(NamedTuple):
@@ -47,6 +49,19 @@ class Health:
 
     def diagnose(self, flow: Flow) -> Trouble | None:
         """The worst thing that is wrong with a flow."""
+        trouble, wanted, demands = self.of_placement(flow), flow.wanted, flow.demands
+        if trouble and trouble.ailment < Ailment.OVER_LIMIT:
+            return trouble
+        if wanted and wanted.path and demands and flow.is_admitted:
+            if broken := broken_limit(wanted.path, demands, self._topology):
+                return Trouble(Ailment.OVER_LIMIT, broken)
+            backup = wanted.backup if trouble is None else None
+            if backup and (broken := broken_limit(backup, demands, self._topology)):
+                return Trouble(Ailment.OVER_LIMIT, f"on its backup path, {broken}")
+        return trouble
+
+    def of_placement(self, flow: Flow) -> Trouble | None:
+        """The worst of what is wrong for certain, which leaves out the limits."""
         wanted = flow.wanted
         if why := self._lost_end(flow.traffic):
             return Trouble(Ailment.NO_ENDS, why)
@@ -66,21 +81,21 @@ class Health:
 
     def _lost_end(self, traffic: Traffic) -> str | None:
         for end in traffic.ends:
-            if not self._topology.is_connected(end.dpid):
+            switch = self._topology.switches.get(end.dpid)
+            if switch is None or not switch.is_connected:
                 return f"switch {end.dpid} is not connected"
-            port = self._topology.port(end)
-            if port is None or port.role not in (Role.EDGE, Role.PROBING):
+            port = switch.ports.get(end.port)
+            if port is None or port.role not in _MAY_FACE_HOSTS:
                 return f"the host at {end} is gone"
         if traffic.src == traffic.dst:
             return f"both hosts are behind {traffic.src}, so their traffic meets no switch"
         return None
 
     def _crowded_out(self, placement: Placement) -> str | None:
-        links = placement.links
-        for key in links if placement.booked_bps else ():
-            if (link := self._topology.links.get(key)) and self._ledger.excess_bps(link):
-                return f"{key} no longer has the capacity for it"
-        for other in self._flows.overriding(placement.traffic, placement.mark):
+        links, is_booked = placement.links, placement.booked_bps > 0
+        if is_booked and (overbooked := self._ledger.overbooked(links)):
+            return f"{overbooked[0]} no longer has the capacity for it"
+        for other in self._flows.overriding(placement.traffic, is_booked):
             if other.path != placement.path and not set(other.links).isdisjoint(links):
                 return "a flow that differs only by DSCP would lead its packets astray"
         return None
@@ -89,15 +104,11 @@ class Health:
         path, backup, topology = placement.path or (), placement.backup, self._topology
         if placement.booked_bps < demands.bandwidth_bps:
             return Trouble(Ailment.NOT_BOOKED, "its bandwidth is not booked")
-        if broken := broken_limit(path, demands, topology):
-            return Trouble(Ailment.OVER_LIMIT, broken)
         if demands.protect and path:
             if not backup:
                 return Trouble(Ailment.NOT_PROTECTED, "it has no backup path")
             if gap := topology.first_gap(backup):
                 return Trouble(Ailment.NOT_PROTECTED, f"{gap} of its backup path is down")
-            if broken := broken_limit(backup, demands, topology):
-                return Trouble(Ailment.OVER_LIMIT, f"on its backup path, {broken}")
         if placement.traffic.selector and (why := demands.flaw()):
             return Trouble(Ailment.NOT_UNDERSTOOD, why)
         return None

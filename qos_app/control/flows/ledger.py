@@ -8,6 +8,7 @@ time, so on a link that several of its placements share, the largest booking ser
 
 from collections.abc import Callable, Hashable, Iterable
 from functools import partial
+from operator import attrgetter
 from typing import TypeVar
 
 from qos_app.control.common.failure import Done, Failure
@@ -21,6 +22,7 @@ from qos_app.control.pipeline.flow_rules import flow_rules
 from qos_app.control.pipeline.placement import Placement
 
 K = TypeVar("K", bound=Hashable)
+_BOOKED = attrgetter("booked_bps")
 
 
 class Ledger:
@@ -35,6 +37,7 @@ class Ledger:
         self._listeners: list[Callable[[Flow], None]] = []
         self._leaving: FlowSet = {}
         """Flows that hold more than they want."""
+        self._shrunk: set[LinkKey] = set()
         self._outdated: FlowSet = {}
         """Flows whose rules were put in doubt while they were on their way."""
         self._out_of_reach: dict[int, list[tuple[Flow, Placement]]] = {}
@@ -94,6 +97,20 @@ class Ledger:
                 _add(self._bookings.carried, key, change)
             flow.carried_bps += change
 
+    def resized(self, link: Link) -> int:
+        """Returns its excess. Only a new capacity can give a link one."""
+        if self._bookings.reserved.get(link.key, 0) > link.capacity_mbps * 1e6:
+            self._shrunk.add(link.key)
+        else:
+            self._shrunk.discard(link.key)
+        return self.excess_bps(link)
+
+    def overbooked(self, keys: Iterable[LinkKey]) -> list[LinkKey]:
+        if not self._shrunk:
+            return []
+        links = self._context.topology.links
+        return [k for k in keys if k in self._shrunk and k in links and self.excess_bps(links[k])]
+
     def excess_bps(self, link: Link, more_bps: int = 0) -> int:
         """How far the link's bookings pass its capacity, once those that are leaving have left."""
         key = link.key
@@ -128,7 +145,8 @@ class Ledger:
         flow.confirmed, flow.confirmed_at, flow.doubt = placement, self._context.now, doubt
         if placement and placement.booked_bps:
             self.booked_from.enter([placement.traffic.src.dpid], flow)
-            self.carry(flow, carried)
+            if carried:
+                self.carry(flow, carried)
         for listener in self._listeners:
             listener(flow)
 
@@ -158,10 +176,12 @@ class Ledger:
     def _hold(self, flow: Flow, wanted: Placement | None, held: tuple[Placement, ...]) -> None:
         """The one place where bookings change."""
         if wanted is not flow.wanted:
-            self.on_link.leave(flow.wanted.links if flow.wanted else (), flow)
-            self.on_link.enter(wanted.links if wanted else (), flow)
+            if flow.wanted:
+                self.on_link.leave(flow.wanted.links, flow)
+            if wanted:
+                self.on_link.enter(wanted.links, flow)
         changes = bookings_of(held)
-        for key, before in bookings_of(flow.held).items():
+        for key, before in bookings_of(flow.held).items() if flow.held else ():
             _add(changes, key, -before)
         for key, change in changes.items():
             _add(self._bookings.reserved, key, change)
@@ -176,11 +196,9 @@ class Ledger:
 def bookings_of(placements: Iterable[Placement]) -> dict[LinkKey, int]:
     """What one flow needs on each link, for its packets to take any of these placements."""
     amounts: dict[LinkKey, int] = {}
-    for placement in placements:
-        if booked := placement.booked_bps:
-            for key in placement.links:
-                if booked > amounts.get(key, 0):
-                    amounts[key] = booked
+    for placement in sorted(placements, key=_BOOKED):
+        if placement.booked_bps:
+            amounts |= dict.fromkeys(placement.links, placement.booked_bps)
     return amounts
 
 

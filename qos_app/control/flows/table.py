@@ -1,9 +1,7 @@
 """The flows that there are, by the packets that they take and the places where they end."""
 
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain
 
 from qos_app.control.common.match import Match
 from qos_app.control.flows.flow import Flow
@@ -54,23 +52,22 @@ class FlowTable:
         flow.traffic = traffic
         self._list(flow)
 
-    def overriding(self, traffic: Traffic, mark: int | None) -> Iterator[Placement]:
+    def overriding(self, traffic: Traffic, is_booked: bool) -> list[Placement]:
         """The placements that would take this traffic's packets, on any link that it shared.
 
         They are of flows that differ from it only by a DSCP, which marking has made the same.
         """
         if not self._with_dscp:
-            return
-        match = traffic.match
-        keys = {match._replace(dscp=None), Match(match.eth_dst, match.eth_src)}
-        for other in chain.from_iterable(self._with_dscp.get(key, ()) for key in keys):
-            if other.wanted and _overrides(other.wanted, traffic, mark):
-                yield other.wanted
+            return []
+        match, mark = traffic.match, traffic.mark(is_booked)
+        keys = dict.fromkeys([match._replace(dscp=None), Match(match.eth_dst, match.eth_src)])
+        alike = (other.wanted for key in keys for other in self._with_dscp.get(key, ()))
+        return [other for other in alike if other and _overrides(other, traffic, mark)]
 
     def overridden_by(self, placement: Placement) -> list[Flow]:
-        """The converse of `overriding`."""
+        """The converse of `overriding`, for a placement of one DSCP."""
         traffic = placement.traffic
-        if traffic.dscp is None or placement.mark not in (0, ADMITTED_DSCP):
+        if placement.mark not in (0, ADMITTED_DSCP):
             return []
         if traffic.selector:
             sender, _ = traffic.macs

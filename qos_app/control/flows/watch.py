@@ -49,7 +49,7 @@ class Watch:
     def link_resized(self, link: Link) -> None:
         """Upset flows, the least important and newest first, until the rest would fit."""
         ledger = self._admission.ledger
-        if not (excess := ledger.excess_bps(link)):
+        if not (excess := ledger.resized(link)):
             return
         newest_first = reversed(ledger.on_link.get(link.key, {}))
         for flow in sorted(newest_first, key=lambda flow: -self._rank(flow)):

@@ -8,7 +8,6 @@ run back to the first switch and take the backup from there, so any one link may
 """
 
 from math import ceil
-from typing import NamedTuple
 
 from qos_app.control.common.rules import CONTROLLER, Kind, Meter, Rule
 from qos_app.control.network.context import Context
@@ -16,11 +15,8 @@ from qos_app.control.network.topology import Endpoint, Path, Topology, switches_
 from qos_app.control.pipeline import priorities
 from qos_app.control.pipeline.placement import Placement
 
-
-class _Hop(NamedTuple):
-    arrives_at: Endpoint
-    out_port: int
-    fallback: int | None = None
+_Hop = tuple[Endpoint, int, int | None]
+"""Where packets arrive, the output port, and the fallback port."""
 
 
 def flow_rules(placement: Placement, context: Context) -> list[Rule]:
@@ -61,11 +57,11 @@ def entry_rules(placement: Placement, context: Context) -> list[Rule]:
     fallback = backup[0].src.port if backup and features.groups else None
     meter = Meter(ceil(booked_bps / 1000)) if booked_bps and features.meters else None
     queue = context.priority_queue(dpid, out) if booked_bps else None
+    mark = traffic.mark(booked_bps > 0)
     return [
-        Rule(dpid, kind, priority, in_port, match, (out,), fallback, placement.mark, queue, meter,
-             timeout)
+        Rule(dpid, kind, priority, in_port, match, (out,), fallback, mark, queue, meter, timeout)
         for match in traffic.matches()
-    ]  # fmt: skip
+    ]
 
 
 def unenforced(placement: Placement, context: Context) -> list[str]:
@@ -98,15 +94,15 @@ def _transit_hops(placement: Placement, topology: Topology) -> list[_Hop]:
     escape = _hops(backup, last_port) + _hops(way_back, backup[0].src.port)
     last, *earlier = _hops(path, last_port)
     turning = [
-        _Hop(at, out, at.port if topology.features(at.dpid).groups else None)
-        for at, out, _ in earlier
+        (at, out, at.port if topology.features(at.dpid).groups else None) for at, out, _ in earlier
     ]
     return [*escape, last, *turning]
 
 
 def _hops(path: Path, last_port: int) -> list[_Hop]:
-    hops, out = [], last_port
+    hops: list[_Hop] = []
+    out = last_port
     for key in reversed(path):
-        hops.append(_Hop(key.dst, out))
+        hops.append((key.dst, out, None))
         out = key.src.port
     return hops
