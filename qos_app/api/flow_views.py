@@ -7,7 +7,7 @@ from typing import Any, cast
 from qos_app.api import schemas
 from qos_app.api.network_views import ends_view
 from qos_app.control.common.journal import Event
-from qos_app.control.common.match import PROTOCOLS, address_of, format_mac
+from qos_app.control.common.match import PROTOCOLS, Selector, address_of, format_mac
 from qos_app.control.common.settings import Demands
 from qos_app.control.controller import Controller
 from qos_app.control.flows.flow import Flow
@@ -34,7 +34,7 @@ def flow_view(controller: Controller, flow: Flow) -> schemas.Flow:
         "service": flow.service.name if flow.service else None,
         "match": _match_view(flow),
         "algorithm": demands.algorithm if demands else None,
-        "demands": _demands_view(demands) if demands else None,
+        "demands": demands_view(demands) if demands else None,
         "state": STATES[flow.stage],
         "reason": flow.reason,
         **_paths_view(controller, placed.traffic.src, placed.path, placed.backup),
@@ -108,7 +108,7 @@ def _totals(controller: Controller, path: Path | None) -> dict[str, float]:
     return totals
 
 
-def _demands_view(demands: Demands) -> schemas.Demands:
+def demands_view(demands: Demands) -> schemas.Demands:
     most = {f"max_{metric}": limit for metric, limit in demands.limits.items()}
     view = {"bandwidth_mbps": demands.bandwidth_mbps, **most, "protect": demands.protect}
     return cast(schemas.Demands, view)
@@ -122,21 +122,36 @@ def _match_view(flow: Flow) -> dict[str, int | str]:
         "eth_dst": format_mac(dst_mac),
     }
     if selector:
-        view |= {
-            "src": str(flow.addresses[0]),
-            "dst": str(flow.addresses[1]),
-            "protocol": selector.protocol,
-            "src_port": _ports_view(selector.src_ports),
-            "dst_port": _ports_view(selector.dst_ports),
-            "dscp": selector.dscp,
-        }
+        src, dst = flow.addresses
+        view |= selector_view(selector) | {"src": str(src), "dst": str(dst)}
     else:
         view["eth_type"] = match.eth_type
         for end, value in (("src", match.src), ("dst", match.dst)):
             view[end] = str(address_of(match.eth_type, value)) if isinstance(value, int) else None
-        view |= {key: getattr(match, key) for key in ("protocol", "src_port", "dst_port", "dscp")}
-    view["protocol"] = _PROTOCOL_NAMES.get(view["protocol"], view["protocol"])
+        view["protocol"] = _protocol_view(match.protocol)
+        view |= {key: getattr(match, key) for key in ("src_port", "dst_port", "dscp")}
+    return _given(view)
+
+
+def selector_view(selector: Selector) -> dict[str, int | str]:
+    return _given(
+        {
+            "src": selector.src and str(selector.src),
+            "dst": selector.dst and str(selector.dst),
+            "protocol": _protocol_view(selector.protocol),
+            "src_port": _ports_view(selector.src_ports),
+            "dst_port": _ports_view(selector.dst_ports),
+            "dscp": selector.dscp,
+        }
+    )
+
+
+def _given(view: dict[str, Any]) -> dict[str, int | str]:
     return {key: value for key, value in view.items() if value is not None}
+
+
+def _protocol_view(number: int | None) -> int | str | None:
+    return None if number is None else _PROTOCOL_NAMES.get(number, number)
 
 
 def _ports_view(ports: range | None) -> int | str | None:

@@ -51,9 +51,7 @@ def exposition(gateway: Gateway) -> Iterator[bytes]:
     services = read(gateway, lambda c: [service.name for service in c.context.settings.services])
     flows = Counter(viewed(lambda c: c.flows.by_id.values(), _group_of))
     links = list(viewed(lambda c: c.context.topology.links.values(), network_views.link_view))
-    switches = list(
-        viewed(lambda c: c.context.topology.connected(), lambda _, s: network_views.switch_view(s))
-    )
+    switches = list(viewed(lambda c: c.context.topology.connected(), network_views.switch_view))
     families = chain(
         _totals(stats, gateway.standing()),
         [_flows(flows, services)],

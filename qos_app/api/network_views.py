@@ -1,10 +1,12 @@
 """Switches, hosts, links and statistics as JSON."""
 
+import re
 from collections.abc import Sequence
 from typing import cast
 
 from qos_app.api import schemas
 from qos_app.control.common.match import format_mac
+from qos_app.control.common.settings import SwitchSettings
 from qos_app.control.controller import Controller
 from qos_app.control.flows.flow import Stage
 from qos_app.control.hosts.table import Host
@@ -25,13 +27,24 @@ def ends_view(key: LinkKey) -> schemas.LinkEnds:
     return {"src": endpoint_view(key.src), "dst": endpoint_view(key.dst)}
 
 
-def switch_view(switch: Switch) -> schemas.Switch:
+def switch_view(controller: Controller, switch: Switch) -> schemas.Switch:
+    given = controller.context.settings.switches.get(switch.dpid, SwitchSettings())
     return {
         "dpid": switch.dpid,
+        "name": given.name or _bridge_name(switch),
+        "coordinates": list(given.coordinates) if given.coordinates else None,
+        "geographic": given.geographic,
         "features": {"meters": switch.features.meters, "groups": switch.features.groups},
         "control_round_trip_ms": switch.round_trip.delay,
         "ports": [_port_view(switch.ports[number]) for number in sorted(switch.ports)],
     }
+
+
+def _bridge_name(switch: Switch) -> str | None:
+    """Mininet names a bridge's ports after it: s3-eth1, s3-eth2."""
+    ports = (re.fullmatch(r"(.+)-eth\d+", port.description.name) for port in switch.ports.values())
+    names = {port[1] for port in ports if port}
+    return names.pop() if len(names) == 1 else None
 
 
 def _port_view(port: Port) -> schemas.Port:

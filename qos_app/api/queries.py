@@ -16,6 +16,7 @@ from qos_app.api.flow_views import kind_of
 from qos_app.api.schemas import FlowKind
 from qos_app.config import fields
 from qos_app.control.common.match import address_of
+from qos_app.control.common.settings import Service
 from qos_app.control.controller import Controller
 from qos_app.control.flows.flow import Flow
 from qos_app.control.flows.lifecycle import STATES
@@ -93,6 +94,14 @@ class LinkQuery(Page):
 
     def keeps(self, controller: Controller, link: Link) -> bool:
         return self.dpid in (None, link.key.src.dpid, link.key.dst.dpid)
+
+
+class ServiceQuery(Page):
+    name: str | None = None
+    """Only the service with this name."""
+
+    def keeps(self, controller: Controller, service: Service) -> bool:
+        return self.name in (None, service.name)
 
 
 class ReservationQuery(Page):

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from flask import Response, request
 
-from qos_app.api import flow_views, metrics, network_views, queries, schemas
+from qos_app.api import flow_views, metrics, network_views, queries, schemas, service_views
 from qos_app.api.bodies import PathRequest, ReservationRequest
 from qos_app.api.events import MOST_STREAMS, EventStreams
 from qos_app.api.gateway import Gateway, read
@@ -54,7 +54,7 @@ class Routes:
             self._gateway,
             query,
             lambda c: sorted(c.context.topology.connected(), key=attrgetter("dpid")),
-            lambda c, switch: network_views.switch_view(switch),
+            network_views.switch_view,
         )
 
     @route("GET /v1/hosts", list[schemas.Host], needs="network")
@@ -77,6 +77,17 @@ class Routes:
             lambda c, link: (
                 network_views.link_view(c, link) if link.key in c.context.topology.links else None
             ),
+        )
+
+    @route("GET /v1/services", list[schemas.Service], needs="network")
+    def list_services(self, query: queries.ServiceQuery) -> Response:
+        """The services in force, with counts of their flows. The first that matches wins."""
+        tallies = service_views.tally_flows(self._gateway)
+        return list_response(
+            self._gateway,
+            query,
+            lambda c: c.context.settings.services,
+            lambda c, service: service_views.service_view(service, tallies[service.name]),
         )
 
     @route("GET /v1/flows", list[schemas.Flow], needs="network")

@@ -51,6 +51,11 @@ class Port(_Documented):
 
 class Switch(_Documented):
     dpid: int
+    name: str | None
+    """From the configuration or the emulated topology, or else its bridge's."""
+    coordinates: list[float] | None
+    """Longitude and latitude if it is `geographic`, else x and y in a drawing, with y upwards."""
+    geographic: bool
     features: dict[str, bool]
     """Whether it has `meters` and fast-failover `groups`."""
     control_round_trip_ms: float
@@ -137,6 +142,20 @@ class Demands(_Documented):
     max_loss: NotRequired[float]
     max_hops: NotRequired[int]
     protect: bool
+
+
+class Service(_Documented):
+    name: str
+    match: dict[str, int | str]
+    """Any of src, dst, protocol, src_port, dst_port and dscp."""
+    demands: Demands
+    """What each of its flows asks for."""
+    algorithm: str
+    on_refusal: Literal["best-effort", "drop"]
+    flows: dict[str, int]
+    """How many of its flows are now installing, active, degraded and refused."""
+    reserved_mbps: float
+    """The sum of its flows' bookings."""
 
 
 class Paths(_Documented):

@@ -54,6 +54,12 @@ def quantities(values: Json) -> str:
     )
 
 
+def limits_text(demands: Json) -> str:
+    return quantities(
+        {n.removeprefix("max_"): v for n, v in demands.items() if n.startswith("max_")}
+    )
+
+
 def traffic_text(match: Json) -> str:
     def end(side: str) -> str:
         address, port = match.get(side) or match.get(f"eth_{side}"), match.get(f"{side}_port")
@@ -77,7 +83,6 @@ def path_facts(answer: Json, names: SwitchNames) -> dict[str, object]:
 
 def print_flow(flow: Json, names: SwitchNames) -> None:
     demands = flow["demands"] or {}
-    limits = {name[4:]: limit for name, limit in demands.items() if name.startswith("max_")}
     print_facts(
         {
             "id": flow["id"],
@@ -88,7 +93,7 @@ def print_flow(flow: Json, names: SwitchNames) -> None:
             "reason": flow["reason"],
             "asks for": rate(demands.get("bandwidth_mbps") or None),
             "reserved": rate(flow["reserved_mbps"] or None),
-            "limits": quantities(limits),
+            "limits": limits_text(demands),
             **path_facts(flow, names),
             "not enforced": "; ".join(flow["not_enforced"]),
         }

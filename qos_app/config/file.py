@@ -17,6 +17,7 @@ from qos_app.config.api import Api
 from qos_app.config.doubts import doubts_about
 from qos_app.config.etcd import Etcd, EtcdAddress, store_place
 from qos_app.config.fields import Section, seconds_between, whole_between
+from qos_app.config.switches import SwitchEntry
 from qos_app.config.traffic import Asking, Packets
 from qos_app.control.common.match import Selector
 from qos_app.control.common.settings import PortSettings, Service, Settings
@@ -24,7 +25,7 @@ from qos_app.formats.yaml_document import read_model
 from qos_app.formats.yaml_tree import KeyPath
 from qos_app.linkstate import PolicySettings
 
-S = TypeVar("S", bound=Section)
+Entry = TypeVar("Entry", "PortEntry", SwitchEntry)
 
 CONFIG_VARIABLE = "QOS_APP_CONFIG"
 # Emulation tells its controller of the network in a second file, so the first stays the user's own.
@@ -92,6 +93,10 @@ class PortEntry(Section):
     capacity: Capacity | None = None
     cost: Annotated[float, Field(ge=0, le=1e12, allow_inf_nan=False)] | None = None
 
+    def over(self, other: "PortEntry") -> "PortEntry":
+        """This entry, with the other's values where it has none."""
+        return other.model_copy(update={key: value for key, value in self if value is not None})
+
 
 class Links(Section):
     default_capacity: Capacity | None = None
@@ -146,6 +151,7 @@ class Config(Section):
     flows: Flows = Flows()
     hosts: Hosts = Hosts()
     updates: Updates = Updates()
+    switches: list[SwitchEntry] = Field(default=[])
     links: Links = Links()
     services: list[ServiceEntry] = Field(default=_BUILT_IN_SERVICES)
 
@@ -158,6 +164,12 @@ class Config(Section):
         ]
         _refuse_repeats([f"the name {entry.name!r}" for entry in named])
         return named
+
+    @field_validator("switches")
+    @classmethod
+    def _each_switch_once(cls, switches: list[SwitchEntry]) -> list[SwitchEntry]:
+        _refuse_repeats([f"switch {entry.switch}" for entry in switches])
+        return switches
 
     @field_validator("store")
     @classmethod
@@ -196,6 +208,7 @@ class Config(Section):
             default_capacity_mbps=self.links.default_capacity,
             ports={(p.switch, p.port): PortSettings(p.capacity, p.cost) for p in self.links.ports},
             priority_queue=self.links.priority_queue,
+            switches={entry.switch: entry.settings() for entry in self.switches},
         )
 
 
@@ -223,20 +236,20 @@ def _doubts(config: Config) -> Iterator[tuple[KeyPath, str]]:
 
 
 def _on_network(config: Config, network: Config) -> Config:
-    """The emulation says where to listen. Of the ports, the user's word wins, key by key."""
+    """The emulation says where to listen. Of switches and ports, the user's word wins."""
     ports = _merged(network.links.ports, config.links.ports, attrgetter("switch", "port"))
     return config.model_copy(
         update={
             "api": config.api.model_copy(update={"listen": network.api.listen}),
             "store": network.store or config.store,
+            "switches": _merged(network.switches, config.switches, attrgetter("switch")),
             "links": config.links.model_copy(update={"ports": ports}),
         }
     )
 
 
-def _merged(under: list[S], over: list[S], key: Callable[[S], object]) -> list[S]:
+def _merged(under: list[Entry], over: list[Entry], key: Callable[[Entry], object]) -> list[Entry]:
     entries = {key(entry): entry for entry in under}
     for entry in over:
-        given = {name: value for name, value in entry if value is not None}
-        entries[key(entry)] = entries.get(key(entry), entry).model_copy(update=given)
+        entries[key(entry)] = entry.over(entries.get(key(entry), entry))
     return list(entries.values())

@@ -82,7 +82,9 @@ def emulate(
         def make_controller(number: int, store: str | None) -> Controller:
             home = folder / f"controller-{number}"
             home.mkdir()
-            network = partial(describe_network, fabric.links, store=store)
+            network = partial(
+                describe_network, topology, fabric.switches, fabric.links, store=store
+            )
             made = Controller(home, network, settings.api, ryu_args, number, settings.file_in(home))
             undo.callback(made.kill)
             return made

@@ -11,8 +11,9 @@ from typing import Any
 import yaml
 
 from qos_app.emulation.rest import API_ADDRESS, Api
-from qos_app.emulation.switch import Link
+from qos_app.emulation.switch import Link, Switch
 from qos_app.errors import InputError
+from qos_app.formats import Topology
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any] | None
 
@@ -59,8 +60,25 @@ class Settings:
         self.api_address = str(api.listen) if "listen" in api.model_fields_set else None
 
 
-def describe_network(links: Iterable[Link], api_port: int, store: str | None = None) -> str:
+def describe_network(
+    topology: Topology | None,
+    switches: Iterable[Switch],
+    links: Iterable[Link],
+    api_port: int,
+    store: str | None = None,
+) -> str:
     """Return the YAML that the controller reads beside the user's configuration."""
+    from qos_app.config.switches import LONGEST_NAME
+
+    axes = ("longitude", "latitude") if topology and topology.geographic else ("x", "y")
+    named = [
+        {
+            "switch": hex(switch.dpid),
+            "name": node.name[:LONGEST_NAME] or None,
+            **dict(zip(axes, map(float, node.coordinates or ()), strict=False)),
+        }
+        for node, switch in zip(topology.nodes if topology else (), switches, strict=True)
+    ]
     ports = [
         {
             "switch": hex(switch.dpid),
@@ -74,6 +92,7 @@ def describe_network(links: Iterable[Link], api_port: int, store: str | None = N
     network = {
         "api": {"listen": f"{API_ADDRESS[0]}:{api_port}"},
         "store": store,
+        "switches": named,
         "links": {"ports": ports},
     }
     return yaml.safe_dump(network, sort_keys=False, allow_unicode=True)

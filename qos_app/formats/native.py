@@ -72,26 +72,40 @@ class _Link(_Values):
         return self
 
 
-class _Node(_Entry):
-    name: str
-    hosts: _Hosts | None = None
+class Located(_Entry):
+    """An entry that may have a place, on the globe or in a drawing."""
+
     latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
     longitude: Annotated[float, Field(ge=-180, le=180)] | None = None
     x: float | None = None
     y: float | None = None
 
-    @model_validator(mode="before")
-    @classmethod
-    def _may_be_just_a_name(cls, entry: object) -> object:
-        return {"name": entry} if isinstance(entry, str) else entry
-
     @model_validator(mode="after")
-    def _has_whole_coordinates(self) -> "_Node":
+    def _has_whole_coordinates(self) -> "Located":
         if (self.latitude is None) != (self.longitude is None):
             raise ValueError("give both latitude and longitude, or neither")
         if (self.x is None) != (self.y is None):
             raise ValueError("give both x and y, or neither")
         return self
+
+    @property
+    def in_degrees(self) -> bool:
+        return self.latitude is not None
+
+    @property
+    def coordinates(self) -> tuple[float, float] | None:
+        x, y = (self.longitude, self.latitude) if self.in_degrees else (self.x, self.y)
+        return None if x is None or y is None else (x, y)
+
+
+class _Node(Located):
+    name: str
+    hosts: _Hosts | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _may_be_just_a_name(cls, entry: object) -> object:
+        return {"name": entry} if isinstance(entry, str) else entry
 
 
 class _Demand(_Entry):
@@ -117,10 +131,7 @@ def read_tree(tree: Tree, draft: Draft) -> None:
     for index, node in enumerate(document.nodes or []):
         entry = DraftNode(locate(tree, ("nodes", index), draft.source))
         entry.hosts = defaults.hosts if node.hosts is None else node.hosts
-        if node.longitude is not None and node.latitude is not None:
-            entry.coordinates, entry.in_degrees = (node.longitude, node.latitude), True
-        elif node.x is not None and node.y is not None:
-            entry.coordinates = node.x, node.y
+        entry.coordinates, entry.in_degrees = node.coordinates, node.in_degrees
         draft.add_node(node.name, entry)
 
     for index, link in enumerate(document.links or []):

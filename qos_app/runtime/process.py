@@ -35,7 +35,10 @@ log = logging.getLogger("qos_app")
 class Runtime:
     def __init__(self, config_file: str | None, post: Post) -> None:
         self._config_file = config_file
-        self._config = config = load_config(config_file)
+        warnings: list[str] = []
+        self._config = config = load_config(config_file, warnings)
+        for warning in warnings:
+            log.warning("%s", warning)
         settings, place = config.settings(), config.store_place()
         store = SqliteStore(place) if isinstance(place, Path) else open_etcd(place)
         stored = load_records(store) if isinstance(store, SqliteStore) else []
@@ -92,10 +95,11 @@ class Runtime:
 
     def reload(self) -> list[str]:
         """Read the configuration file again. A bad one raises InputError and changes nothing."""
+        notes: list[str] = []
         try:
             if self._config_file is None:
                 raise InputError("the controller was started without a configuration file")
-            config = load_config(self._config_file)
+            config = load_config(self._config_file, notes)
         except InputError as error:
             self._report("config-refused", f"nothing was changed: {error}", logging.ERROR)
             raise
@@ -103,7 +107,7 @@ class Runtime:
         for service in settings.services:
             self.prepare(service.demands.algorithm)
         read(self, lambda controller: controller.reconfigure(settings))
-        notes = [
+        notes += [
             f"`{key}` takes effect at the next start"
             for key in ("api", "store", "etcd")
             if getattr(config, key) != getattr(self._config, key)

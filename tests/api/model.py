@@ -23,6 +23,13 @@ SERVICES = [
     {"name": "voice", "match": {"dst_port": 5060}, "bandwidth": "1Mbps", "max_delay": "20ms"},
     {"name": MARKUP, "match": {"dst_port": 6000}, "max_delay": "1ms"},
 ]
+# They lie across the date line. Switch 5 has no entry.
+SWITCHES = [
+    {"switch": 1, "name": "Auckland", "latitude": -37, "longitude": 175},
+    {"switch": 2, "name": MARKUP, "latitude": -18, "longitude": 178},
+    {"switch": 3, "latitude": -44, "longitude": -176},
+    {"switch": 4, "name": "Rarotonga", "latitude": -21, "longitude": -160},
+]
 
 
 class ModelGateway:
@@ -61,7 +68,7 @@ class GreenGateway(ModelGateway):
 
 def busy_world():
     """Has a voice flow, a refused flow, a best-effort flow, and a port with markup for a name."""
-    world = World(CABLES, {"services": SERVICES}).start().introduce_hosts()
+    world = World(CABLES, {"services": SERVICES, "switches": SWITCHES}).start().introduce_hosts()
     hosts = world.hosts
     for src, dst, port in [(1, 4, 5060), (2, 3, 6000), (5, 4, 80)]:
         hosts[src].send(hosts[src].frame(hosts[dst], port))

@@ -1,5 +1,7 @@
 """The dashboard in Chromium: on an emulated network, and in states that are quicker to model."""
 
+import math
+
 import pytest
 from selenium.webdriver import ActionChains, Keys
 
@@ -33,7 +35,7 @@ def test_an_operator_reserves_watches_and_releases(isolated):
 
             page.find("#view", "500 ms")
             (made,) = lab.api.get("/v1/reservations")
-            page.find("#view", " → ".join(map(str, made["backup_path"])))
+            page.find("#view", " → ".join(lab.names(made["backup_path"])))
             page.count("#map .route.backup", len(made["backup_links"]))
             page.find("#log", "admitted")
 
@@ -92,6 +94,19 @@ def test_token_names_and_keyboard(page, start_server):
     page.until(lambda: switch.get_dom_attribute("transform") != before, "the map stays")
     page.press("0")
     page.until(lambda: switch.get_dom_attribute("transform") == before, "the map is not fitted")
+    assert page.complaints() == []
+
+
+def test_switches_have_their_names_and_lie_where_their_coordinates_say(page, start_server):
+    page.open(start_server().url + "/#links")
+    page.find("#view a", "Auckland → s3")
+    page.find("#map .caption", "Rarotonga")
+    at = {n: page.all(f"#map [href='#switch/{n}'] circle")[0].rect for n in range(1, 6)}
+    assert sorted([1, 2, 3, 4], key=lambda n: at[n]["x"]) == [1, 2, 3, 4]
+    assert sorted([1, 2, 3, 4], key=lambda n: at[n]["y"]) == [2, 4, 1, 3]
+    gaps = {n: math.dist(*((at[m]["x"], at[m]["y"]) for m in (n, 5))) for n in range(1, 5)}
+    assert min(gaps, key=gaps.get) == 4
+    assert gaps[4] > 2 * at[4]["width"]
     assert page.complaints() == []
 
 

@@ -199,3 +199,31 @@ def test_a_dscp_that_marking_would_make_ambiguous_cannot_be_reserved(client):
 def test_a_dpid_filters_as_it_is_printed_even_with_sixteen_digits():
     assert SwitchQuery(dpid="2814823355335850").dpid == 2814823355335850
     assert SwitchQuery(dpid="0000000000000010").dpid == 16
+
+
+def test_services_with_their_counts(client, gateway):
+    hosts = gateway.world.hosts
+    hosts[2].send(hosts[2].frame(hosts[4], 5060))
+    gateway.world.run(0.5)
+    assert (
+        client.post("/v1/reservations", json={**ASK, "match": {"dst_port": 1}}).status_code == 201
+    )
+    voice, strict = client.get("/v1/services").json
+    assert voice == {
+        "name": "voice",
+        "match": {"dst_port": 5060},
+        "demands": {"bandwidth_mbps": 1, "max_delay_ms": 20, "protect": False},
+        "algorithm": "hmpr",
+        "on_refusal": "best-effort",
+        "flows": {"installing": 0, "active": 2, "degraded": 0, "refused": 0},
+        "reserved_mbps": 2,
+    }
+    assert (strict["flows"]["refused"], strict["reserved_mbps"]) == (1, 0)
+    assert client.get("/v1/services?name=voice").json == [voice]
+
+
+def test_a_switch_has_its_configured_name_or_else_its_bridges(client):
+    switches = client.get("/v1/switches").json
+    assert [entry["name"] for entry in switches] == ["Auckland", MARKUP, "s3", "Rarotonga", "s5"]
+    places = [(entry["coordinates"], entry["geographic"]) for entry in switches]
+    assert (places[0], places[4]) == (([175, -37], True), (None, False))

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import signal
 import subprocess
 import sys
@@ -34,10 +35,29 @@ def test_hosts(ask):
     assert ask("hosts", "--csv", "--json").exit_code == 2
 
 
+def test_services(ask):
+    voice, strict = rows(ask("services", "--csv").stdout)
+    assert (voice["dst_port"], voice["active"], strict["refused"]) == ("5060", "1", "1")
+    shown = ask("services").stdout.splitlines()
+    assert re.split("  +", shown[1]) == [
+        "voice",
+        "dst_port 5060",
+        "1Mbps",
+        "delay 20ms",
+        "hmpr",
+        "1",
+        "0",
+        "0",
+        "1Mbps",
+    ]
+    assert len(shown) == 3
+
+
 def test_links_and_flows_as_csv(ask):
     links = {(row["src_dpid"], row["dst_dpid"]): row for row in rows(ask("links", "--csv").stdout)}
     assert len(links) == 10
     assert float(links["1", "3"]["delay_ms"]) == pytest.approx(5, abs=0.5)
+    assert (links["1", "3"]["src"], links["1", "3"]["dst"]) == ("Auckland", "s3")
     booked = links["1", "2"]
     assert float(booked["free_mbps"]) == pytest.approx(float(booked["capacity_mbps"]) - 1, abs=0.1)
 

@@ -49,7 +49,7 @@ def test_an_operators_round(isolated, tmp_path):
 
 def reservations(lab):
     asked = "reserve", *ENDS, "--bandwidth=6Mbps", "--max-delay=20ms", "--protocol=udp"
-    assert "1 > 3 > 5 > 4" in qos_app(*asked, "--dry-run").stdout
+    assert "s1 > s3 > s5 > s4" in qos_app(*asked, "--dry-run").stdout
     assert lab.api.get("/v1/reservations") == []
 
     made = as_json(*asked, "--dst-port=7000", "--key=once", "--algorithm=bkeb", "-p", "k=3")
@@ -67,7 +67,7 @@ def reservations(lab):
     assert as_json(*asked, "--dry-run", exit_code=1)["status"] != "found"
     assert "bandwidth" in qos_app("reserve", *ENDS, "--bandwidth=6", exit_code=2).stderr
 
-    assert re.search(r"^1:3 +3:2 +10 ?Mb\S+ +configured +6 ?Mb", qos_app("links").stdout, re.M)
+    assert re.search(r"^s1:3 +s3:2 +10 ?Mb\S+ +configured +6 ?Mb", qos_app("links").stdout, re.M)
     assert len(as_json("links")) == 10
     assert "udp 10.0.0.1 > 10.0.0.4:7000" in qos_app("flows", "--kind=reservation").stdout
     assert re.search(r"admitted +path 1-3-5-4", qos_app("flows", made["id"]).stdout)
@@ -90,10 +90,12 @@ def a_refused_service(lab):
 
 
 def editing_and_reloading(lab, file):
-    file.write_text("services:\n- {match: {dst_port: 6000}, max_dealy: 20ms}\n")
+    file.write_text("services:\n- {match: {dst_port: 6000}, bandwidth: 1M, max_dealy: 20ms}\n")
     assert f"{file}:2: services.0.max_dealy" in qos_app("reload", exit_code=2).stderr
-    file.write_text(file.read_text().replace("dealy", "delay"))
-    assert "has read its configuration again" in qos_app("reload").stdout
+    hidden, named = "- {match: {dst_port: 6000}}\n", "switches: [{switch: 4, name: Bern}]\n"
+    file.write_text(file.read_text().replace("dealy", "delay") + hidden + named)
+    assert f"Note: {file}:3: services.1: 'service-2' can never match" in qos_app("reload").stdout
     report = lab.host("s1").send_udp(lab.host("s4"), 6000, count=20).wait()
     assert report.dscps == {44}
+    assert "s1 > s3 > s5 > Bern" in qos_app("flows", "--service=service-1").stdout
     assert {link["capacity_mbps"] for link in as_json("links")} == {10}

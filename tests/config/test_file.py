@@ -87,6 +87,8 @@ def test_every_spelling_of_a_switch(load, switch):
         ("clamp_down", "period", 4, "period needs the periodic policy"),
         ("on_refusal: drop", "on_refusal: drop\n  - name: téléphone", 9, "given twice"),
         ("equal-class", "equal", 4, "equal-class"),
+        ("links:", "switches: [{switch: 1, latitude: 5}]\nlinks:", 5, "both latitude and"),
+        ("links:", "switches: [{switch: 1}, {switch: 0x1}]\nlinks:", 5, "switch 1 is given twice"),
         ("500ms", "1ms", 3, "from 100"),
         ("drop", "reject", 18, "best-effort"),
         ("protect: true", "protect: true\n    protect: false", 18, "protect"),

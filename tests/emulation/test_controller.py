@@ -11,6 +11,7 @@ from qos_app.emulation.settings import Settings, describe_network
 from qos_app.emulation.switch import Link, Port, Switch
 from qos_app.emulation.wires import Shape
 from qos_app.errors import InputError
+from qos_app.formats import Topology, TopologyNode
 
 
 def test_the_users_configuration_is_merged_with_the_topologys(tmp_path, monkeypatch):
@@ -18,13 +19,16 @@ def test_the_users_configuration_is_merged_with_the_topologys(tmp_path, monkeypa
     file.write_text(
         "api: {listen: '127.0.0.1:9000'}\n"
         "links: {ports: [{switch: 0000000000000010, port: 2, cost: 7}]}\n"
+        "switches: [{switch: 1, name: Ulm}, {switch: 16, x: 3, y: 4}]\n"
         "services: [{name: no, match: {dscp: 46}, max_delay: 20ms}]\n"
     )
-    ports = Port(Switch("a", 1), 3), Port(Switch("b", 16), 2)
+    a, b = Switch("a", 1), Switch("b", 16)
+    nodes = TopologyNode("a", (10, 50)), TopologyNode("b", (11, 51))
+    topology, ports = Topology("pair", nodes, (), geographic=True), (Port(a, 3), Port(b, 2))
     link = Link(ports, [Shape(10), Shape(0.5)], [1, 2], wires=None)
     assert Settings(file).api_address == "127.0.0.1:9000"
 
-    (tmp_path / "network.yaml").write_text(describe_network([link], 8182))
+    (tmp_path / "network.yaml").write_text(describe_network(topology, [a, b], [link], 8182))
     monkeypatch.setenv(EMULATION_VARIABLE, str(tmp_path / "network.yaml"))
     merged = load_config(file)
     assert [(p.switch, p.port, p.capacity, p.cost) for p in merged.links.ports] == [
@@ -32,6 +36,7 @@ def test_the_users_configuration_is_merged_with_the_topologys(tmp_path, monkeypa
         (16, 2, 0.5, 7),
     ]
     assert (merged.services[0].name, merged.api.listen.port) == ("no", 8182)
+    assert merged.settings().switches == {1: ("Ulm", (10, 50), True), 16: ("b", (3, 4), False)}
 
 
 def test_a_mistake_is_told_in_the_users_own_terms(tmp_path):

@@ -95,8 +95,9 @@ export function separate(points, room) {
     points.forEach((p, index) => {
       for (let other = 0; other < index; other++) {
         const q = points[other];
-        const dx = p[0] - q[0] || 1e-3,
-          dy = p[1] - q[1];
+        // Points in one place part in a direction of their own, so that they do not form a row.
+        const dx = p[0] - q[0] || 1e-3 * Math.cos(index),
+          dy = p[1] - q[1] || 1e-3 * Math.sin(index);
         const push = (room / Math.sqrt(dx * dx + dy * dy) - 1) / 2;
         if (push <= 0) continue;
         p[0] += push * dx;

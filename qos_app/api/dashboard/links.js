@@ -6,6 +6,7 @@ import {
   bandwidth,
   clock,
   counted,
+  dpidText,
   duration,
   pathName,
   percent,
@@ -113,7 +114,11 @@ export function switchDetail(network, id) {
   return [
     heading(`Switch ${switchName(id)}`),
     entry.isDown && since("This switch is disconnected.", entry),
-    facts({ "Control round trip": duration(entry.control_round_trip_ms), Lacks: lacks.join(", ") }),
+    facts({
+      Dpid: dpidText(id),
+      "Control round trip": duration(entry.control_round_trip_ms),
+      Lacks: lacks.join(", "),
+    }),
     html("h3", {}, "Ports"),
     table(["Port", "Faces", "Out", "In"], entry.ports.map(portRow)),
     html("h3", {}, "Hosts"),

@@ -1,19 +1,24 @@
 // The map. Each half of a line is one direction: the traffic that leaves the nearer switch.
 
 import { Camera } from "./camera.js";
+import { placeCaptions } from "./captions.js";
+import { byCoordinates } from "./coordinates.js";
 import { render, svg } from "./dom.js";
-import { bandwidth, counted, duration, pathName, portId, switchName } from "./format.js";
+import { bandwidth, counted, dpidText, duration, pathName, portId, switchName } from "./format.js";
 import { layOut, separate } from "./layout.js";
+import { between, endsOf, linesOf } from "./lines.js";
 
-const MARGIN = 42;
+const MARGIN = 52;
 const LONGEST_HOP = 300;
 const ROOM_FOR_CAPTIONS = 70;
+const ROOM_FOR_NAMES = 30;
+const LONGEST_NAME = 20;
+const LETTERS_IN_A_CIRCLE = 4;
 
 const clamp = (value, least, most) => Math.min(Math.max(value, least), most);
+const shortened = (name) =>
+  name.length > LONGEST_NAME ? `${name.slice(0, LONGEST_NAME - 1)}…` : name;
 const spot = ([x, y]) => `${x.toFixed(1)} ${y.toFixed(1)}`;
-const between = ([ax, ay], [bx, by], share) => [ax + (bx - ax) * share, ay + (by - ay) * share];
-const endsOf = (link) => [String(link.src.dpid), String(link.dst.dpid)];
-const cableOf = (link) => [portId(link.src), portId(link.dst)].sort().join();
 
 export class NetworkMap {
   #element;
@@ -21,6 +26,7 @@ export class NetworkMap {
   #isDue = false;
   #shape = "";
   #places = new Map();
+  #isTrueToPlace = false;
   #fitted = null;
 
   constructor(element) {
@@ -39,21 +45,22 @@ export class NetworkMap {
     );
     this.#scene = { network, links, scale, picked };
     this.#place(
-      [...network.switches.keys()].sort((a, b) => a - b),
+      [...network.switches.values()].sort((a, b) => a.dpid - b.dpid),
       links,
     );
     this.#drawSoon();
   }
 
-  #place(ids, links) {
+  #place(entries, links) {
+    const ids = entries.map((entry) => String(entry.dpid));
     const index = new Map(ids.map((id, number) => [id, number]));
     const pairs = [...new Set(links.map((link) => endsOf(link).sort().join()))].sort();
-    const shape = `${ids} ${pairs.join(" ")}`;
+    const shape = `${ids} ${pairs.join(" ")} ${entries.map((entry) => entry.coordinates)}`;
     if (shape === this.#shape) return;
-    const points = layOut(
-      ids.length,
-      pairs.map((pair) => pair.split(",").map((id) => index.get(id))),
-    );
+    const edges = pairs.map((pair) => pair.split(",").map((id) => index.get(id)));
+    const located = byCoordinates(entries, edges);
+    const points = located ?? layOut(ids.length, edges);
+    this.#isTrueToPlace = located !== null;
     this.#places = new Map(ids.map((id, number) => [id, points[number]]));
     this.#shape = shape;
     this.#fitted = null;
@@ -63,7 +70,9 @@ export class NetworkMap {
   #fit(width, height) {
     const points = [...this.#places.values()].map((point) => [...point]);
     const space = [width, height].map((size) => Math.max(size - 2 * MARGIN, 1));
-    const room = Math.min(Math.sqrt((space[0] * space[1]) / points.length) * 0.55, 150);
+    // A map of real places bears less stretching and pushing than one that shows only hops.
+    const [distortion, share] = this.#isTrueToPlace ? [1.5, 0.42] : [1.8, 0.55];
+    const room = Math.min(Math.sqrt((space[0] * space[1]) / points.length) * share, 150);
     const stretch = (most) => {
       const spans = [0, 1].map((axis) => {
         const values = points.map((point) => point[axis]);
@@ -71,7 +80,7 @@ export class NetworkMap {
       });
       const fits = spans.map(([low, high], axis) => Math.min(space[axis] / (high - low), most));
       spans.forEach(([low, high], axis) => {
-        const factor = Math.min(fits[axis], 1.8 * fits[1 - axis]);
+        const factor = Math.min(fits[axis], distortion * fits[1 - axis]);
         for (const point of points) point[axis] = (point[axis] - (low + high) / 2) * factor;
       });
     };
@@ -97,15 +106,14 @@ export class NetworkMap {
     const { width, height } = this.#element.getBoundingClientRect();
     const { zoom, x, y } = this.camera;
     const { room, places } = (this.#fitted ??= this.#fit(width, height));
-    const at = (id) => [
-      width / 2 + x + places.get(id)[0] * zoom,
-      height / 2 + y + places.get(id)[1] * zoom,
-    ];
+    const inView = (at) => [width / 2 + x + at[0] * zoom, height / 2 + y + at[1] * zoom];
+    const points = new Map([...places].map(([id, at]) => [id, inView(at)]));
     const weight = clamp((room * zoom) / 70, 0.6, 1.2);
     this.#element.style.setProperty("--weight", weight);
-    const radius = clamp(room * zoom * 0.33, 3, 17);
-    const lines = linesOf(this.#scene.links, at, 2 * radius);
-    const hasCaptions = room * zoom >= ROOM_FOR_CAPTIONS;
+    const radius = clamp(room * zoom * 0.29, 3, 17);
+    const lines = linesOf(this.#scene.links, points, radius);
+    const view = { width, height, radius, room: room * zoom };
+    const hasCaptions = view.room >= ROOM_FOR_CAPTIONS;
     render(
       this.#element,
       svg(
@@ -120,27 +128,9 @@ export class NetworkMap {
         hasCaptions &&
           this.#scene.links.map((link) => wireLabel(link, lines.get(link.id), this.#scene)),
       ),
-      svg("g", {}, switches(this.#scene, at, radius, hasCaptions)),
+      svg("g", {}, switches(this.#scene, points, lines, view)),
     );
   }
-}
-
-/** By link: its start, middle and end. Parallel links bend apart. */
-function linesOf(links, at, spacing) {
-  const bundles = Map.groupBy(links, (link) => endsOf(link).sort().join());
-  const lines = new Map();
-  for (const bundle of bundles.values()) {
-    const cables = [...new Set(bundle.map(cableOf))].sort();
-    const [a, b] = endsOf(bundle[0]).sort().map(at);
-    const length = Math.hypot(b[0] - a[0], b[1] - a[1]) || 1;
-    const [x, y] = between(a, b, 0.5);
-    for (const link of bundle) {
-      const aside = ((cables.indexOf(cableOf(link)) - (cables.length - 1) / 2) * spacing) / length;
-      const [from, to] = endsOf(link).map(at);
-      lines.set(link.id, [from, [x + (a[1] - b[1]) * aside, y + (b[0] - a[0]) * aside], to]);
-    }
-  }
-  return lines;
 }
 
 function isFaded(link, { links = [], backup_links = [] }) {
@@ -208,22 +198,47 @@ function marks({ links = [], backup_links = [] }, lines, weight) {
   return [backup_links.map(route("route backup")), links.map(route("route"))];
 }
 
-function switches({ network, picked }, at, radius, hasCaptions) {
+/** Short names go in the circles. Longer ones go beside them, and the circles show dpids. */
+function switches({ network, picked }, points, wires, { radius, ...view }) {
   const lit = new Set(picked.path?.map(String));
   const hostsOn = Map.groupBy(network.hosts, (host) => String(host.dpid));
-  return [...network.switches].map(([id, { isDown }]) => {
+  const hostsText = (id) => {
     const hosts = hostsOn.get(id) ?? [];
-    const caption = (hosts.length === 1 && hosts[0].ips[0]) || counted(hosts.length, "host");
-    const name = switchName(id).slice(-4);
+    return (hosts.length === 1 && hosts[0].ips[0]) || counted(hosts.length, "host");
+  };
+  const ids = [...points.keys()];
+  const leaving = Map.groupBy(wires.values(), ([from]) => from);
+  const areShort = ids.every(
+    (id) => switchName(id).length <= LETTERS_IN_A_CIRCLE || switchName(id) === dpidText(id),
+  );
+  const captionOf = (id) => {
+    const isNamed = !areShort && switchName(id) !== dpidText(id);
+    const hasName = isNamed && (view.room >= ROOM_FOR_NAMES || lit.has(id));
+    const hasHosts = view.room >= ROOM_FOR_CAPTIONS && hostsOn.has(id);
+    const lines = [
+      hasName && { text: shortened(switchName(id)), look: "caption title" },
+      hasHosts && { text: hostsText(id), look: "caption" },
+    ];
+    const at = points.get(id);
+    const middles = leaving.get(at)?.map(([, middle]) => middle) ?? [];
+    return { id, at, lines: lines.filter(Boolean), wires: middles };
+  };
+  const litFirst = ids.toSorted((a, b) => lit.has(b) - lit.has(a));
+  const captions = placeCaptions(litFirst.map(captionOf), radius, view);
+
+  return ids.map((id) => {
+    const { isDown } = network.switches.get(id);
+    const name = (areShort ? switchName(id) : dpidText(id)).slice(-LETTERS_IN_A_CIRCLE);
     const size = radius * (name.length > 3 ? 0.62 : name.length > 2 ? 0.84 : 0.9);
     const look = `${lit.has(id) ? "picked" : ""} ${isDown ? "gone" : ""}`;
+    const transform = `translate(${spot(points.get(id))})`;
     return svg(
       "a",
-      { href: `#switch/${id}`, tabindex: -1, class: look, transform: `translate(${spot(at(id))})` },
-      svg("title", {}, `Switch ${switchName(id)}: ${isDown ? "disconnected" : caption}`),
+      { href: `#switch/${id}`, tabindex: -1, class: look, transform },
+      svg("title", {}, `Switch ${switchName(id)}: ${isDown ? "disconnected" : hostsText(id)}`),
       svg("circle", { r: radius }),
       size >= 6 && svg("text", { class: "name", "font-size": Math.min(size, 13) }, name),
-      hasCaptions && hosts.length > 0 && svg("text", { class: "caption", y: radius + 11 }, caption),
+      captions.get(id)?.map(({ text, look, x, y }) => svg("text", { class: look, x, y }, text)),
     );
   });
 }

@@ -1,6 +1,6 @@
 // What the page knows of the network: the latest readings, what has lately gone, and history.
 
-import { portId } from "./format.js";
+import { nameSwitches, portId } from "./format.js";
 
 export const HISTORY_MS = 300_000;
 
@@ -30,6 +30,7 @@ export class Network {
         if (entry.seenAt < now - HISTORY_MS) known.delete(id);
       }
     }
+    nameSwitches([...this.switches.values()]);
   }
 
   hostName(mac) {

@@ -72,7 +72,7 @@ export class Question {
         Delay: duration(delay_ms),
         Jitter: duration(jitter_ms),
         Loss: percent(loss),
-        Free: bandwidth_mbps != null && bandwidth(bandwidth_mbps),
+        "Free bandwidth": bandwidth_mbps != null && bandwidth(bandwidth_mbps),
       }),
       html("button", { id: "reserve", class: "primary more" }, "Reserve it"),
     );

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 from qos_app import routing
 from qos_app.control.common.match import Selector
@@ -76,6 +77,14 @@ class PortSettings:
     cost: float | None = None
 
 
+class SwitchSettings(NamedTuple):
+    """Only for showing it to people."""
+
+    name: str | None = None
+    coordinates: tuple[float, float] | None = None
+    geographic: bool = False
+
+
 @dataclass(frozen=True)
 class Settings:
     """Times are in seconds."""
@@ -88,6 +97,7 @@ class Settings:
     default_capacity_mbps: float | None = None
     ports: Mapping[tuple[int, int], PortSettings] = field(default_factory=dict)
     priority_queue: int = 1
+    switches: Mapping[int, SwitchSettings] = field(default_factory=dict)
 
     @cached_property
     def ranks(self) -> dict[str, int]:
