@@ -63,7 +63,7 @@ class Fabric:
     def add_host(self, switch: Switch, planned: TopologyHost, shape: Shape | None) -> Host:
         """With no shape, its link is as fast as the machine."""
         node, port = self.net.addHost(planned.name), self._new_port(switch, planned.port)
-        host = Host(len(self.hosts) + 1, planned, node, port, self._undo)
+        host = Host(len(self.hosts) + 1, node, port, self._undo, planned)
         with host.inside():
             linux.set_sysctl("ipv6.conf.default.disable_ipv6", 0)
             linux.set_sysctl("ipv6.conf.default.accept_dad", 0)

@@ -8,14 +8,22 @@ from typing import Any
 from qos_app.emulation import linux
 from qos_app.emulation.switch import Port
 from qos_app.formats import TopologyHost
+from qos_app.formats.naming import USUAL_SUBNET, mac_number
 
 
 class Station:
-    """Host number n has the IPv6 address fd00::n, beside those that were planned for it."""
+    """Host number n is at fd00::n. Unless `planned` otherwise, it is hn, at 10.0.0.n and MAC n."""
 
     def __init__(
-        self, number: int, planned: TopologyHost, node: Any, port: Port, undo: ExitStack
+        self,
+        number: int,
+        node: Any,
+        port: Port,
+        undo: ExitStack,
+        planned: TopologyHost | None = None,
     ) -> None:
+        usual_ip = f"{USUAL_SUBNET[number]}/{USUAL_SUBNET.prefixlen}"
+        planned = planned or TopologyHost(f"h{number}", usual_ip, mac_number(number))
         self.name = planned.name
         self.ip = planned.ip.partition("/")[0]
         self.subnet = IPv4Interface(planned.ip).network
