@@ -1,5 +1,7 @@
 """`qos-app check`."""
 
+from contextlib import closing
+
 import click
 
 from qos_app.cli.display import print_warnings
@@ -10,9 +12,13 @@ from qos_app.cli.display import print_warnings
 def check(file: str) -> None:
     """Check a configuration file, just as the controller would read it."""
     from qos_app.config import load_config
+    from qos_app.plugins.offers import Offers
 
     warnings: list[str] = []
-    services = load_config(file, warnings).settings().services
+    config = load_config(file, warnings)
+    with closing(Offers()) as offers:
+        offers.replace(config.plugins())
+    services = config.settings().services
     print_warnings(warnings)
     names = ", ".join(repr(service.name) for service in services) or "none"
     click.echo(f"{file} is valid; services: {names}")

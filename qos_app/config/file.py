@@ -3,6 +3,7 @@
 import os
 import platform
 from collections.abc import Callable, Iterator
+from contextvars import copy_context
 from dataclasses import replace
 from ipaddress import ip_address
 from math import ceil
@@ -13,6 +14,7 @@ from typing import Annotated, Literal, TypeVar
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from qos_app.config import fields
+from qos_app.config.algorithms import AlgorithmEntry, AlgorithmName, config_folder
 from qos_app.config.api import Api
 from qos_app.config.doubts import doubts_about
 from qos_app.config.etcd import Etcd, EtcdAddress, store_place
@@ -24,6 +26,8 @@ from qos_app.control.common.settings import PortSettings, Service, Settings
 from qos_app.formats.yaml_document import read_model
 from qos_app.formats.yaml_tree import KeyPath
 from qos_app.linkstate import PolicySettings
+from qos_app.plugins.offers import Plugin
+from qos_app.routing.choosing import supposing
 
 Entry = TypeVar("Entry", "PortEntry", SwitchEntry)
 
@@ -153,7 +157,15 @@ class Config(Section):
     updates: Updates = Updates()
     switches: list[SwitchEntry] = Field(default=[])
     links: Links = Links()
+    algorithms: dict[AlgorithmName, AlgorithmEntry] = Field(default={})
     services: list[ServiceEntry] = Field(default=_BUILT_IN_SERVICES)
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _with_its_algorithms(cls, given: object, validate: Callable[..., "Config"]) -> "Config":
+        named = given.get("algorithms") if isinstance(given, dict) else None
+        with supposing([str(name).lower() for name in named] if isinstance(named, dict) else []):
+            return validate(given)
 
     @field_validator("services")
     @classmethod
@@ -189,6 +201,9 @@ class Config(Section):
             return store_place(self.store, self.etcd)
         state_home = os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state"
         return Path(state_home, "qos-app/state.db")
+
+    def plugins(self) -> dict[str, Plugin]:
+        return {name: entry.plugin() for name, entry in self.algorithms.items()}
 
     def settings(self) -> Settings:
         return Settings(
@@ -226,7 +241,11 @@ def load_config(
 
     `warnings` gets a line for each thing that is valid, but unlikely to be meant.
     """
-    config = Config() if path is None else read_model(path, Config, warnings, _doubts)
+    config = Config()
+    if path is not None:
+        reading = copy_context()
+        reading.run(config_folder.set, Path(path).parent)
+        config = reading.run(read_model, path, Config, warnings, _doubts)
     emulated = os.environ.get(EMULATION_VARIABLE)
     return _on_network(config, read_model(emulated, Config)) if emulated else config
 

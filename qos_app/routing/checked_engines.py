@@ -40,9 +40,8 @@ class BaselineEngine(Engine):
     def _solve(
         self, problem: Problem, network: Network, request: Request, settings: Mapping[str, object]
     ) -> Answer:
-        answer: Answer = self._solver(
-            problem, f"{request.source} {request.destination} {request.flow!r}"
-        )
+        ends = network.nodes[request.source], network.nodes[request.destination]
+        answer: Answer = self._solver(problem, repr((*ends, request.flow)))
         if answer.path is not None:
             _check_bandwidth(problem, answer.path)
         return answer

@@ -47,7 +47,8 @@ class Engine:
             answer = self._solve(problem, network, request, settings)
         except AnswerError as error:
             reason = f"{self._name} {error.cause}"
-            return Route("not_found", reason=reason, algorithm=self._name, limit=error.limit)
+            fault = {} if error.limit else {"fault": error.cause}
+            return Route("not_found", [], [], {}, reason, self._name, error.limit, None, fault)
 
         if answer.path is not None:
             return self._found(problem, request, answer, answer.path)

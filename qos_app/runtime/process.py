@@ -21,6 +21,8 @@ from qos_app.control.flows.records import ReservationRecord
 from qos_app.errors import InputError
 from qos_app.openflow.roles import Mastership
 from qos_app.openflow.shaping import watch_shaping
+from qos_app.plugins.offers import Offers
+from qos_app.routing.choosing import is_built_in
 from qos_app.runtime.collector import keep_pauses_short
 from qos_app.runtime.loop import Loop, Post
 from qos_app.store.election import Election
@@ -39,6 +41,8 @@ class Runtime:
         self._config = config = load_config(config_file, warnings)
         for warning in warnings:
             log.warning("%s", warning)
+        self._offers = Offers()
+        self._offers.replace(config.plugins())
         settings, place = config.settings(), config.store_place()
         store = SqliteStore(place) if isinstance(place, Path) else open_etcd(place)
         stored = load_records(store) if isinstance(store, SqliteStore) else []
@@ -65,6 +69,7 @@ class Runtime:
         keep_pauses_short()
 
     def stop(self) -> None:
+        self._offers.close()
         if self._election:
             self._election.resign()
 
@@ -83,7 +88,7 @@ class Runtime:
         return Standing(False, True, None, trouble or f"{store.name}: the lease was not renewed")
 
     def prepare(self, algorithm: str) -> None:
-        if algorithm in self._prepared:
+        if algorithm in self._prepared or not is_built_in(algorithm):
             return
         with self._one_compiler:
             if algorithm not in self._prepared:
@@ -100,6 +105,7 @@ class Runtime:
             if self._config_file is None:
                 raise InputError("the controller was started without a configuration file")
             config = load_config(self._config_file, notes)
+            self._offers.replace(config.plugins())
         except InputError as error:
             self._report("config-refused", f"nothing was changed: {error}", logging.ERROR)
             raise

@@ -1,7 +1,7 @@
 """What the operator chose, in the units that the controller computes with."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -49,6 +49,21 @@ class Demands:
     def bandwidth_bps(self) -> int:
         """Bookings are whole numbers, so that they add up and cancel exactly."""
         return round(self.bandwidth_mbps * 1e6)
+
+    @cached_property
+    def heeded(self) -> "Demands":
+        """Less the limits that a baseline ignores. A flow that passes those is degraded."""
+        baseline = routing.BASELINES.get(self.algorithm)
+        if baseline is None:
+            return self
+        kept = baseline.heeded(self.limits).get
+        return replace(
+            self,
+            max_delay_ms=kept("delay_ms"),
+            max_jitter_ms=kept("jitter_ms"),
+            max_loss=kept("loss"),
+            max_hops=self.max_hops if kept("hops") is not None else None,
+        )
 
     def flaw(self) -> str | None:
         """Why it cannot be searched for. One that was stored may name an algorithm that is gone."""

@@ -5,7 +5,8 @@ stale state picks a bad path or misses a good one, that is false routing, and th
 on the exact values.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
+from itertools import count
 from types import MappingProxyType
 from typing import NamedTuple, cast
 
@@ -45,6 +46,8 @@ class Query(NamedTuple):
     displace: bool = False
     """Take bandwidth that best-effort traffic is using."""
     is_counted: bool = False
+    flow: Hashable = None
+    """What an algorithm may hash. Without it, each query gets a number of its own."""
 
 
 class Planner:
@@ -52,6 +55,7 @@ class Planner:
         self._context = context
         self._topology = context.topology
         self._view = view
+        self._numbers = count()
 
     def plan(self, query: Query, prefer: Plan | None = None) -> Plan | Refusal:
         """As much of `prefer` is kept as still fits."""
@@ -60,6 +64,8 @@ class Planner:
                 return Refusal("no_path", f"switch {dpid} is not connected")
         if prefer and prefer.backup and query.demands.protect and self.fits(prefer, query):
             return prefer
+        if query.flow is None:
+            query = query._replace(flow=next(self._numbers))
         try:
             return self._plan(query, prefer.path if prefer else None)
         except routing.RoutingError as error:  # a stored request, for an algorithm that we lack
@@ -119,7 +125,7 @@ class Planner:
         return network.updated(special) if special else network
 
     def _avoided(self, query: Query) -> list[LinkKey]:
-        avoid = query.avoid.union(unmeasured_links(query.demands, self._topology))
+        avoid = query.avoid.union(unmeasured_links(query.demands.heeded, self._topology))
         return [key for key in avoid if key in self._topology.links]
 
     def _find(self, network: routing.Network, query: Query) -> routing.Route:
@@ -135,6 +141,7 @@ class Planner:
             algorithm=demands.algorithm,
             budget=_BUDGET,
             avoid=self._avoided(query),
+            flow=query.flow,
             **dict(demands.parameters),
         )
 
@@ -156,7 +163,7 @@ class Planner:
             for key in path:
                 if self._room(key, query) < needed:
                     return False
-        return broken_limit(path, query.demands, self._topology) is None
+        return broken_limit(path, query.demands.heeded, self._topology) is None
 
     def _delay_of(self, path: Path) -> float:
         return totals(path, self._topology)["delay_ms"]

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from qos_app.routing.kernels.paths import masked
-from qos_app.routing.link import BANDWIDTH, HOPS
+from qos_app.routing.link import BANDWIDTH, HOPS, Link
 from qos_app.routing.problem import NO_LIMIT, Answer, Problem
 
 
@@ -41,16 +41,23 @@ def ecmp(problem: Problem, flow: str) -> Answer:
     tree = problem.variant(problem.allowed).tree(problem.objective or HOPS)
     if tree.distance[problem.source] == math.inf:
         return Answer(proved=True)
-    graph, cost = problem.arrays.forward, problem.cost
-    node, path = problem.source, []
+    graph, every, cost = problem.arrays.forward, problem.arrays.links, problem.cost
+    node = problem.source
+    path: list[int] = []
     while node != problem.destination:
         slots = slice(graph.first[node], graph.first[node + 1])
         links, here, there = graph.link[slots], tree.distance[node], tree.distance[graph.far[slots]]
         # A link that costs nothing counts only if it is on the tree, or a path could circle.
         is_next = (there < here) & (cost[links] + there <= here * (1 + 1e-12))
-        choices = np.flatnonzero((is_next & problem.allowed[links]) | (links == tree.via[node]))
-        digest = hashlib.blake2b(f"{flow} {node}".encode(), digest_size=8).digest()
+        is_next = (is_next & problem.allowed[links]) | (links == tree.via[node])
+        # By name, so that the order in which links were discovered does not matter.
+        choices = sorted(np.flatnonzero(is_next), key=[_name(every[n]) for n in links].__getitem__)
+        digest = hashlib.blake2b(f"{flow} {len(path)}".encode(), digest_size=8).digest()
         choice = choices[int.from_bytes(digest, "big") % len(choices)]
         path.append(links[choice])
         node = int(graph.far[slots][choice])
     return Answer(np.array(path, np.int32))
+
+
+def _name(link: Link) -> str:
+    return repr((link.dst, link.key))

@@ -1,0 +1,46 @@
+"""The `algorithms` key: names for users' functions."""
+
+import re
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import AfterValidator, model_validator
+
+from qos_app.config.fields import Section, seconds_between
+from qos_app.plugins.offers import TIME_LIMIT_S, Plugin
+from qos_app.plugins.source import Source
+from qos_app.routing.choosing import is_built_in
+
+config_folder: ContextVar[Path] = ContextVar("config_folder")
+"""Where the file that is being read lies."""
+
+
+def _free_name(name: str) -> str:
+    if not re.fullmatch(r"\w[\w.-]{0,63}", name):
+        raise ValueError(f"a name is up to 64 letters, digits, dots and dashes, unlike {name!r}")
+    if is_built_in(name.lower()):
+        raise ValueError(f"{name} is one of our own algorithms; choose another name")
+    return name.lower()
+
+
+def _located(text: str) -> str:
+    return ":".join(Source.parse(text, config_folder.get(Path())))
+
+
+AlgorithmName = Annotated[str, AfterValidator(_free_name)]
+
+
+class AlgorithmEntry(Section):
+    """`mine.py:direct` is short for `{function: mine.py:direct}`."""
+
+    function: Annotated[str, AfterValidator(_located)]
+    timeout: Annotated[float, seconds_between(0.001, 5)] = TIME_LIMIT_S
+
+    @model_validator(mode="before")
+    @classmethod
+    def _spelt_out(cls, given: object) -> object:
+        return {"function": given} if isinstance(given, str) else given
+
+    def plugin(self) -> Plugin:
+        return Plugin(Source(*self.function.rsplit(":", 1)), self.timeout)
