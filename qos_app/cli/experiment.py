@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qos_app.cli.metric_text import print_columns
+from qos_app.cli.progress import showing_progress
 from qos_app.cli.topology_options import READING_OPTIONS
 from qos_app.errors import InputError
 from qos_app.formats import Topology, read_topology
@@ -97,7 +98,7 @@ def experiment(
     with _writing_to(out):  # found out now, not after an hour's work
         out.mkdir(parents=True, exist_ok=True)
         TemporaryFile(dir=out).close()
-    with _progress(name) as progress:
+    with showing_progress(name) as progress:
         results = run(chosen, options, workers or _cores(), progress)
     text = as_text(chosen, results, _command())
     click.echo(text)
@@ -162,22 +163,3 @@ def _writing_to(out: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(f"cannot write to {out}: {error.strerror}") from None
-
-
-@contextmanager
-def _progress(name: str) -> Iterator[Callable[[int, int], None]]:
-    """A bar on a terminal; in a log, a line for each tenth."""
-    from rich.console import Console
-    from rich.progress import Progress
-
-    def log(done: int, total: int) -> None:
-        if done and 10 * done // total > 10 * (done - 1) // total:
-            click.echo(f"{name}: {100 * done // total}%", err=True)
-
-    console = Console(stderr=True)
-    if not console.is_terminal:
-        yield log
-        return
-    with Progress(console=console, transient=True) as bar:
-        task = bar.add_task(name, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -15,7 +15,7 @@ COMMANDS = [
     *("run", "check", "doctor", "store"),
     *("status", "hosts", "links", "services", "flows", "record", "reserve", "release", "reload"),
     *("demo", "emulate"),
-    *("route", "topology", "experiment"),
+    *("route", "topology", "experiment", "compare"),
     "completion",
 ]
 

@@ -24,8 +24,8 @@ from qos_app.emulation.traffic import enlarge_buffer
 from qos_app.errors import InputError
 
 _PAYLOAD = struct.Struct("!4sI")  # The stream's tag and the packet's number.
-_TIMESPEC = struct.Struct("ll")
-_SO_TIMESTAMPNS = 35
+TIMESPEC = struct.Struct("ll")
+SO_TIMESTAMPNS = 35
 _PATIENCE = 1.0  # Seconds after which a packet with none arriving behind it is lost.
 
 
@@ -162,7 +162,7 @@ class Stream:
         receiver = self._open(host)
         enlarge_buffer(receiver)
         receiver.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        receiver.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+        receiver.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
         receiver.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, host.interface.encode())
         if self._ip.version == 4:
             level, join = socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP
@@ -208,7 +208,7 @@ class Stream:
 
     def _arrival(self, payload: bytes, details: list[tuple[int, int, bytes]]) -> Arrival:
         by_level = {level: data for level, _, data in details}
-        seconds, nanoseconds = _TIMESPEC.unpack(by_level.pop(socket.SOL_SOCKET))
+        seconds, nanoseconds = TIMESPEC.unpack(by_level.pop(socket.SOL_SOCKET))
         tos = int.from_bytes(by_level.popitem()[1], sys.byteorder)
         at = seconds - self._start + nanoseconds / 1e9
         return Arrival(_PAYLOAD.unpack(payload)[1], at, tos >> 2)

@@ -2,13 +2,13 @@
 
 The controller learns everything as it does from switches: links from its signed probes, and load
 from counters. A booked flow sends at its full rate along the path last installed for it.
-No packet is lost and no link fails.
 """
 
 import random
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from ipaddress import IPv4Address
+from itertools import count, repeat
 
 from qos_app.control.common.failure import Done
 from qos_app.control.common.journal import Journal
@@ -21,7 +21,7 @@ from qos_app.control.flows.records import ReservationRecord
 from qos_app.control.network.context import Context
 from qos_app.control.network.topology import Endpoint, Features, PortCounters, PortDescription
 from qos_app.experiments.fluid import FRAME_BYTES, FluidLink
-from qos_app.formats import Topology
+from qos_app.formats import Topology, TopologyLink
 
 STEP_S = 1 / 16
 _START_UP_S = 2.0
@@ -35,6 +35,8 @@ class Wire(FluidLink):
     """A link with a far end and a byte counter."""
 
     dst: Endpoint
+    loss: float = 0.0
+    flows: int = 0
     sent_bytes: float = 0.0
     counted_at: float = 0.0
 
@@ -45,10 +47,33 @@ class Wire(FluidLink):
         return int(self.sent_bytes)
 
 
+def link_ends(topology: Topology) -> list[tuple[Endpoint, Endpoint]]:
+    """The switches and ports that a simulation gives each link."""
+    ports = {
+        node.name: map(Endpoint, repeat(dpid), count(_HOST_PORT + 1))
+        for dpid, node in enumerate(topology.nodes, 1)
+    }
+    return [(next(ports[link.src]), next(ports[link.dst])) for link in topology.links]
+
+
+def _lossless(way: TopologyLink, dst: Endpoint) -> Wire:
+    return Wire(way.capacity_mbps, way.delay_ms, dst=dst)
+
+
+def _described(dpid: int, port: int, speed_mbps: float) -> PortDescription:
+    return PortDescription(port, f"s{dpid}-eth{port}", dpid << 16 | port, True, speed_mbps)
+
+
 class Simulation:
     """A controller, and the `Dataplane` and `Store` that it talks to. Each switch has one host."""
 
-    def __init__(self, topology: Topology, settings: Settings, seed: int) -> None:
+    def __init__(
+        self,
+        topology: Topology,
+        settings: Settings,
+        seed: int,
+        make_wire: Callable[[TopologyLink, Endpoint], Wire] = _lossless,
+    ) -> None:
         self.schedule = Schedule()
         self.journal = Journal(self.schedule)
         # Two sources of chance, so that best-effort traffic is the same whatever the probes do.
@@ -58,11 +83,10 @@ class Simulation:
         self._routes: dict[Flow, list[Wire]] = {}
         self._started_at: dict[Flow, float] = {}
         self._awaited: dict[Hashable, Done] = {}
-        for link in topology.links:
-            dpids = self._dpids[link.src], self._dpids[link.dst]
-            ends = [Endpoint(dpid, _HOST_PORT + 1 + len(self._ports[dpid])) for dpid in dpids]
+        self._ends = link_ends(topology)
+        for link, ends in zip(topology.links, self._ends, strict=True):
             for way, src, dst in zip(link.directions(), ends, reversed(ends), strict=True):
-                self._ports[src.dpid][src.port] = Wire(way.capacity_mbps, way.delay_ms, dst=dst)
+                self._ports[src.dpid][src.port] = make_wire(way, dst)
         context = Context(settings, self.schedule, self.journal, self)
         self.controller = Controller(context, self, [], b"simulation")
         self._start_up()
@@ -76,6 +100,15 @@ class Simulation:
 
     def wires(self) -> list[Wire]:
         return [wire for ports in self._ports.values() for wire in ports.values()]
+
+    def route(self, flow: Flow) -> list[Wire]:
+        return self._routes.get(flow, [])
+
+    def cut(self, link_number: int) -> None:
+        """Take both ports of one of the topology's links down."""
+        for dpid, port in self._ends[link_number]:
+            self._ports[dpid][port].loss = 1.0
+            self.controller.port_changed(dpid, _described(dpid, port, 0.0)._replace(is_up=False))
 
     def true_delay_ms(self, flow: Flow) -> float:
         return sum(wire.delay_ms for wire in self._routes[flow])
@@ -114,7 +147,8 @@ class Simulation:
         """Nothing is broadcast."""
 
     def send_probe(self, at: Endpoint, frame: bytes, queue: int | None) -> None:
-        if wire := self._ports[at.dpid].get(at.port):
+        wire = self._ports[at.dpid].get(at.port)
+        if wire and not (wire.loss and self._noise.random() < wire.loss):
             queueing = wire.queueing_ms * self._noise.uniform(0.5, 1.5)
             noise = self._noise.uniform(0, _TIMING_NOISE_MS)
             transit = _CHANNEL_S + (wire.propagation_ms + queueing + noise) / 1000
@@ -134,7 +168,8 @@ class Simulation:
                 for flow in self.controller.admission.ledger.booked_from.get(dpid, ())
             )
         for port, wire in self._ports[dpid].items():
-            sent, received = wire.count(now), self._ports[wire.dst.dpid][wire.dst.port].count(now)
+            back = self._ports[wire.dst.dpid][wire.dst.port]
+            sent, received = wire.count(now), int(back.count(now) * (1 - back.loss))
             counters = PortCounters(received // FRAME_BYTES, sent // FRAME_BYTES, received, sent)
             readings[port] = counters, now
         self.controller.ports_counted(dpid, readings)
@@ -157,10 +192,7 @@ class Simulation:
     def _start_up(self) -> None:
         for dpid, wires in self._ports.items():
             speeds = {_HOST_PORT: 0.0} | {port: wire.capacity_mbps for port, wire in wires.items()}
-            ports = [
-                PortDescription(port, f"s{dpid}-eth{port}", dpid << 16 | port, True, speed)
-                for port, speed in speeds.items()
-            ]
+            ports = [_described(dpid, port, speed) for port, speed in speeds.items()]
             self.controller.switch_up(dpid, ports, Features(meters=True, groups=True), [])
         self.run_until(_START_UP_S)
         for node, dpid in self._dpids.items():
@@ -174,6 +206,7 @@ class Simulation:
             for wire in wires:
                 wire.count(self.schedule.now)
                 wire.booked_mbps += sign * flow.demands.bandwidth_mbps
+                wire.flows += sign
         self._routes[flow] = route
 
     def _wander(self) -> None:

@@ -84,7 +84,7 @@ def trial(
     runs = {}
     for label, updates in {EVERY_CHANGE: _BASELINE, **policies}.items():
         settings = Settings(services, updates, timing.interval, host_idle_timeout=math.inf)
-        with _quiet():
+        with quiet():
             runs[label] = Run(Simulation(topology, settings, seed), demands).offer(requests, timing)
     baseline = runs[EVERY_CHANGE]
     every_sample = baseline.copy()
@@ -173,7 +173,7 @@ def _demands(kind: Kind, algorithm: Choice) -> Demands:
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet() -> Iterator[None]:
     """The controller would warn of every flow that passes its limit."""
     log = logging.getLogger("qos_app")
     level = log.level

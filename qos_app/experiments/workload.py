@@ -87,17 +87,21 @@ class Workload:
         return [Request(at, lasts, self._pairs[p], kinds[k]) for at, lasts, p, k in draws]
 
 
-def _graph(topology: Topology) -> Any:
-    """Parallel links count as one, with their joint capacity and their least delay."""
-    graph = nx.DiGraph()
+def require_two_way_links(topology: Topology) -> None:
     for link in topology.links:
-        ways = link.directions()
-        if link.one_way or not all(way.capacity_mbps > 0 for way in ways):
+        if link.one_way or not all(way.capacity_mbps > 0 for way in link.directions()):
             raise InputError(
                 f"{topology.name}: the controller needs links with capacity both ways, "
                 f"unlike that from {link.src} to {link.dst}"
             )
-        for way in ways:
+
+
+def _graph(topology: Topology) -> Any:
+    """Parallel links count as one, with their joint capacity and their least delay."""
+    require_two_way_links(topology)
+    graph = nx.DiGraph()
+    for link in topology.links:
+        for way in link.directions():
             known = graph.get_edge_data(way.src, way.dst, {"capacity": 0.0, "delay": np.inf})
             delay = min(known["delay"], way.delay_ms + _QUEUE_ALLOWED_KBITS / way.capacity_mbps)
             capacity = known["capacity"] + way.capacity_mbps

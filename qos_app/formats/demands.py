@@ -210,6 +210,9 @@ def _top_of_square(rows: list[Row], matrix: _Matrix) -> tuple[int, list[str], li
 def _read_square(header: Row, rows: list[Row], matrix: _Matrix) -> None:
     """Traffic goes from the node of a row to the node of a column."""
     draft, (header_line, names) = matrix.draft, header
+    for _, cells in rows:
+        if is_amount(cells[0]) and not is_amount(cells[-1]) and matrix.knows(cells[-1]):
+            cells.insert(0, cells.pop())  # The rows are named on the right.
     columns = {
         index: matrix.node(name, header_line)
         for index, name in enumerate(names, 1)

@@ -25,6 +25,7 @@ FORMS = {
     "a square": SQUARE,
     "part of a square": "Traffic\nfrom/to;Bern;Zürich;Sum;Note\n"
     "Zürich;1250,5;-;1250,5;peak\nBasel;0;30;30",
+    "a square named on the right": "Bern,Zürich,\n1250.5,0,Zürich\n0,30,Basel\n",
     "a square from R": '"Zürich" "Bern" "Basel"\n"Zürich" 0 1250.5 0\n"Basel" 30 0 0\n',
     "a square from numpy": "0 1.2505e+03 0\n0 0 0\n3e+01 0 0\n",
     "REPETITA": "DEMANDS 2\nlabel src dest bw\nd0 0 1 1250500\nd1 2 0 30000\n",

@@ -14,11 +14,11 @@ from qos_app.experiments.harness.experiment import Experiment
 from qos_app.experiments.harness.report import printable, x_text
 from qos_app.experiments.harness.results import Measure, Results
 
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c8c8c")
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c8c8c")
 _LOG_RANGE = 1000
-_MARKERS = "os^Dv<>PX"
+MARKERS = "os^Dv<>PX"
 # Without parse_math, a "$" in a name stays a "$".
-_STYLE: Any = {
+STYLE: Any = {
     "text.parse_math": False,
     "text.usetex": False,
     "font.size": 9,
@@ -31,7 +31,7 @@ _STYLE: Any = {
 
 
 def draw(experiment: Experiment, results: Results, file: Path, caption: str) -> None:
-    with rc_context(_STYLE), warnings.catch_warnings():
+    with rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         _figure(experiment, results, caption).savefig(file, dpi=90)
 
@@ -89,8 +89,8 @@ def _panel(axes: Any, results: Results, measure: Measure, case: str) -> dict[str
                 [0 if e.low is None else max(0, e.value - e.low) for e in curve.values()],
                 [0 if e.high is None else max(0, e.high - e.value) for e in curve.values()],
             ],
-            color=_COLOURS[number % len(_COLOURS)],
-            marker=_MARKERS[number % len(_MARKERS)],
+            color=COLOURS[number % len(COLOURS)],
+            marker=MARKERS[number % len(MARKERS)],
             markersize=4 if has_names else 6,
             fillstyle="full" if has_names else "none",  # equal curves stay visible
             linestyle="none" if has_names else "-",

@@ -36,7 +36,7 @@ def write_csv(experiment: Experiment, results: Results, file: Path) -> None:
                 for measure in experiment.measures:
                     for x, found in results.curve(measure, case, series).items():
                         numbers = ["" if n is None else f"{n:.10g}" for n in found[:5]]
-                        names = map(_as_cell, (case, series, x_text(x), measure.name))
+                        names = map(as_cell, (case, series, x_text(x), measure.name))
                         writer.writerow([*names, *numbers])
 
 
@@ -49,7 +49,7 @@ def x_text(x: X) -> str:
     return x if isinstance(x, str) else "" if x is None else f"{x:g}"
 
 
-def _as_cell(name: str) -> str:
+def as_cell(name: str) -> str:
     """A spreadsheet would run a name that starts like a formula."""
     return "'" * name.lstrip().startswith(_FORMULA_STARTS) + printable(name)
 
@@ -67,8 +67,15 @@ def _table(experiment: Experiment, results: Results, case: str) -> Iterator[str]
             if any(cells):
                 rows.append([x_text(x), printable(series), *cells])
     labels = [experiment.x_label, experiment.series_label, *(m.label for m in experiment.measures)]
+    return in_columns(labels, rows, 2, _HEADING_WIDTH)
+
+
+def in_columns(
+    labels: Sequence[str], rows: Sequence[Sequence[str]], names: int, heading_width: int
+) -> Iterator[str]:
+    """The first columns hold names, and the rest figures. An empty column is left out."""
     columns = [
-        (textwrap.wrap(label, _HEADING_WIDTH, break_long_words=False), column, number < 2)
+        (textwrap.wrap(label, heading_width, break_long_words=False), column, number < names)
         for number, (label, *column) in enumerate(zip(labels, *rows, strict=True))
         if any(column)
     ]
