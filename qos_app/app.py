@@ -19,6 +19,8 @@ from qos_app.runtime.process import Runtime
 log = logging.getLogger("qos_app")
 
 _TICK = 0.01
+# Open vSwitch waits up to 8 s between attempts to connect.
+_FIRST_SWITCH_TIME = 10.0
 
 
 class _Call(event.EventBase):
@@ -36,20 +38,22 @@ class QosApp(App):
         try:
             check_listener()  # before the slow part, and again after it
             self._runtime = Runtime(os.environ.get(CONFIG_VARIABLE) or None, self._post)
-            listener = check_listener()
+            self._listener = check_listener()
             self._runtime.start()
         except InputError as error:
             print(f"Error: {error}", file=sys.stderr)
             raise SystemExit(2) from None
         self._loop = self._runtime.loop
         self.register_handler(_Call, lambda call: self._loop.run(call.action))
-        self._wires = Wires(self._garbage_came)
-        log.info("waiting for switches at %s", listener)
+        self._wires = Wires(self._loop.journal.fault)
+        self._has_had_a_switch = False
+        log.info("waiting for switches at %s", self._listener)
 
     def start(self) -> None:
         super().start()
         self.threads.append(hub.spawn(self._tick))
         hub.spawn(self._read)
+        hub.spawn_after(_FIRST_SWITCH_TIME, self._say_if_no_switch_came)
         signal.signal(signal.SIGHUP, lambda *_: hub.spawn(self._reload))
         stop_on_signals()
 
@@ -62,7 +66,7 @@ class QosApp(App):
     def _state_changed(self, change: Any) -> None:
         wire: Wire = change.datapath.socket
         if change.state == handler.MAIN_DISPATCHER:
-            wire.is_established = True
+            wire.is_established = self._has_had_a_switch = True
             self._loop.run(partial(self._loop.connected, change.datapath.id, wire))
         else:
             self._loop.run(partial(self._loop.disconnected, wire))
@@ -72,8 +76,14 @@ class QosApp(App):
             self._wires.wait()
             self._loop.run(lambda: self._loop.receive(self._wires.poll()))
 
-    def _garbage_came(self, peer: str) -> None:
-        self._loop.journal.fault("malformed_messages", f"{peer} sent what is not OpenFlow 1.3")
+    def _say_if_no_switch_came(self) -> None:
+        if not self._has_had_a_switch:
+            log.warning(
+                "no switch has connected in %g s. Switches must speak OpenFlow 1.3 and call %s. "
+                "`qos-app doctor` looks for the cause",
+                _FIRST_SWITCH_TIME,
+                self._listener,
+            )
 
     def _post(self, action: Callable[[], None]) -> None:
         self._send_event(_Call(action), None)

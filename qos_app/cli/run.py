@@ -20,9 +20,7 @@ from qos_app.cli.logs import LEVELS, start_logging
 @click.option(
     "--openflow",
     metavar="HOST:PORT",
-    default="127.0.0.1:6653",
-    show_default=True,
-    help="Where switches connect.",
+    help="Where switches connect. Default: 127.0.0.1, ports 6653 and 6633.",
 )
 @click.option("--openflow-key", metavar="FILE", type=click.Path(), help="The TLS key, as PEM.")
 @click.option("--openflow-cert", metavar="FILE", type=click.Path(), help="Its certificate.")
@@ -41,7 +39,7 @@ from qos_app.cli.logs import LEVELS, start_logging
 )
 def run(
     config: str | None,
-    openflow: str,
+    openflow: str | None,
     openflow_key: str | None,
     openflow_cert: str | None,
     openflow_ca: str | None,
@@ -64,7 +62,7 @@ def run(
         from qos_app.config.fields import parse_host_port
 
         try:
-            host, port = parse_host_port(openflow)
+            host, port = ("127.0.0.1", None) if openflow is None else parse_host_port(openflow)
         except ValueError as error:
             raise click.BadParameter(str(error), param_hint="--openflow") from None
         if config:

@@ -57,6 +57,13 @@ def xid(message: bytes) -> int:
     return int.from_bytes(message[4:8], "big")
 
 
+def versions(hello: bytes) -> list[int]:
+    """Those that a switch offers. With no list of them, it may speak any up to its header's."""
+    has_list = len(hello) >= 16 and hello[8:10] == of.OFPHET_VERSIONBITMAP.to_bytes(2, "big")
+    bits = int.from_bytes(hello[12:16], "big") if has_list else (2 << hello[0]) - 1
+    return [version for version in range(1, 32) if bits >> version & 1]
+
+
 def parsed(message: bytes) -> Any:
     try:
         return parser.msg_parser(_DATAPATH, *struct.unpack_from("!BBHI", message), message)

@@ -9,15 +9,13 @@ import eventlet
 from eventlet.hubs import get_hub
 
 from qos_app.config.fields import HostPort
-from qos_app.config.listening import claim
+from qos_app.config.listening import OLD_OPENFLOW_PORT, OPENFLOW_PORT, claim
 from qos_app.errors import InputError
 from qos_app.openflow import framework
 
 __all__ = ["check_listener", "stop_on_signals"]
 
 log = logging.getLogger("qos_app")
-
-_USUAL_PORTS = 6653, 6633  # given no port, the frameworks take both
 
 
 def check_listener() -> str:
@@ -36,9 +34,10 @@ def check_listener() -> str:
             else "--ofp-ssl-listen-port needs --ctl-privkey and --ctl-cert"
         )
     host = options.ofp_listen_host or "0.0.0.0"
-    addresses = [HostPort(host, each) for each in ([port] if port else _USUAL_PORTS)]
-    for address in addresses:
-        claim(address, "OpenFlow").close()
+    addresses = [HostPort(host, port or OPENFLOW_PORT)]
+    claim(addresses[0], "OpenFlow").close()
+    if not port:
+        addresses += _old_port_if_free(host)
     framework.controller.StreamServer = _Server
     where = " and ".join(map(str, addresses))
     if not has_tls:
@@ -64,6 +63,19 @@ def stop_on_signals() -> None:
 
     signal.signal(signal.SIGINT, stop)
     signal.signal(signal.SIGTERM, stop)
+
+
+def _old_port_if_free(host: str) -> list[HostPort]:
+    """Given no port, the frameworks take the old one too, even if that means sharing it."""
+    address = HostPort(host, OLD_OPENFLOW_PORT)
+    try:
+        claim(address, "OpenFlow").close()
+    except InputError as error:
+        log.warning("switches must use port %d: %s", OPENFLOW_PORT, error)
+        for option in ("ofp_tcp_listen_port", "ofp_ssl_listen_port"):
+            framework.cfg.CONF.set_override(option, OPENFLOW_PORT)
+        return []
+    return [address]
 
 
 def _check_tls(key: str | None, certificate: str | None, authority: str | None) -> None:

@@ -17,7 +17,7 @@ import eventlet
 from eventlet.greenio import GreenSocket
 from eventlet.hubs import trampoline
 
-from qos_app.openflow import framework
+from qos_app.openflow import decode, framework
 from qos_app.openflow.encode import VERSION
 from qos_app.openflow.framework import ofproto as of
 from qos_app.openflow.framework import selectors
@@ -42,6 +42,10 @@ class Arrival(NamedTuple):
 
 
 class GarbageError(Exception):
+    pass
+
+
+class OtherVersionError(Exception):
     pass
 
 
@@ -140,6 +144,9 @@ class Wire:
         self._received = data[start:]
         for message in messages:
             kind = message[1]
+            if kind == of.OFPT_HELLO and VERSION not in (offered := decode.versions(message)):
+                self._for_framework.put(message)  # which tells the switch, and hangs up
+                raise OtherVersionError(", ".join(f"1.{version - 1}" for version in offered))
             if kind in self._unwanted or (kind in _REPLIES and is_our_xid(message)):
                 continue
             if self._for_framework.qsize() < _MOST_QUEUED_FOR_FRAMEWORK:
@@ -157,9 +164,9 @@ class Wire:
 
 
 class Wires:
-    def __init__(self, on_garbage: Callable[[str], None]) -> None:
+    def __init__(self, on_fault: Callable[[str, str], None]) -> None:
         """From now on, every connection that the framework makes or accepts is ours to read."""
-        self._on_garbage = on_garbage
+        self._on_fault = on_fault
         selector = self._selector = selectors.DefaultSelector()
 
         begin = framework.controller.Datapath.__init__
@@ -186,8 +193,12 @@ class Wires:
                     backlog = 0.0 if behind_since is None else time.monotonic() - behind_since
                     arrivals.append(Arrival(wire, wire.read(), backlog))
             except GarbageError:
-                self._on_garbage(_peer_of(wire))
+                text = f"{_peer_of(wire)} sent what is not OpenFlow 1.3"
+                self._on_fault("malformed_messages", text)
                 wire.close()
+            except OtherVersionError as offered:
+                text = f"a switch at {_peer_of(wire)} offers OpenFlow {offered}, and we need 1.3"
+                self._on_fault("wrong_versions", text)
         return arrivals
 
 
@@ -195,4 +206,4 @@ def _peer_of(wire: Wire) -> str:
     try:
         return str(wire.getpeername()[0])
     except OSError:
-        return "a switch"
+        return "an unknown address"

@@ -118,7 +118,8 @@ class Runtime:
             for key in ("api", "store", "etcd")
             if getattr(config, key) != getattr(self._config, key)
         ]
-        self._report("config-reloaded", "; ".join([f"read {self._config_file} again", *notes]))
+        message = "; ".join([f"read {self._config_file} again", *notes])
+        self._report("config-reloaded", message, logging.WARNING if notes else logging.INFO)
         return notes
 
     def _report(self, kind: str, message: str, level: int = logging.INFO) -> None:

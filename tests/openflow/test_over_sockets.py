@@ -164,7 +164,13 @@ def test_a_switch_that_speaks_only_openflow_1_0_is_told_so_and_so_is_the_operato
     connection.sendall(struct.pack("!BBHI", 1, 0, 8, 1))
     with connection.makefile("rb") as stream:
         assert b"unsupported version 0x1" in stream.read()
-    assert "unsupported version 0x1" in lab.log.read_text()
+    assert "offers OpenFlow 1.0, and we need 1.3" in lab.log.read_text()
+
+
+def test_a_switch_whose_list_of_versions_leaves_ours_out_is_counted(lab):
+    before = lab.faults("wrong_versions")
+    lab.dial().sendall(struct.pack("!BBHIHHI", 5, 0, 16, 1, 1, 8, 1 << 5 | 1 << 1))
+    wait_for(lambda: lab.faults("wrong_versions") == before + 1, "the count")
 
 
 def test_a_switch_that_stops_reading_is_dropped(lab):
