@@ -148,7 +148,7 @@ class Plan:
         link = min(self.topology.links, key=lambda link: link.capacity_mbps)
         if (frame_ms := _frame_ms(link.capacity_mbps)) > _SLOWEST_FRAME_MS:
             sign = f"a packet takes {frame_ms:.0f} ms to enter the link {link.src} - {link.dst}"
-        elif sending > delay / 2:
+        elif delay / 2 < sending < delay:
             sign = f"sending packets takes {sending / delay:.0%} of a path's delay"
         else:
             return

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from qos_app.compare.plan import Plan, Run
 from qos_app.compare.traffic import events
+from qos_app.routing import find_path
 from qos_app.routing.link import BANDWIDTH
 
 _MOST_SEARCHES = 500
@@ -24,6 +25,7 @@ class Searches(NamedTuple):
 def time_searches(plan: Plan, run: Run) -> Searches:
     """Put the requests to it in order, and book and release the paths that it finds."""
     network, offered = plan.topology.to_network(), run.trial.requests
+    name, parameters = run.algorithm.name, run.algorithm.parameters
     links = {link.key: link for link in network.links}
     booked: dict[int, list[Hashable]] = {}
     times: list[float] = []
@@ -32,11 +34,12 @@ def time_searches(plan: Plan, run: Run) -> Searches:
         request = offered[number]
         if starts:
             limits = {"delay_ms": request.limit.asked_ms} if request.limit else {}
-            ends, mbps = (request.src, request.dst), request.mbps
+            src, dst, mbps = request.src, request.dst, request.mbps
             began = time.perf_counter()
-            route = run.algorithm.search(
-                network, *ends, limits=limits, min_bandwidth_mbps=mbps, flow=number
-            )
+            route = find_path(
+                network, src, dst, limits=limits, min_bandwidth_mbps=mbps, flow=number,
+                algorithm=name, **parameters,
+            )  # fmt: skip
             ended = time.perf_counter()
             if "fault" in route.details:
                 fault = fault or route.reason

@@ -23,6 +23,7 @@ from qos_app.experiments.whole_loop import quiet
 from qos_app.formats import TopologyLink
 
 _SAMPLE_S = 0.25
+_LEAST_GAPS = 0.05
 
 
 @dataclass(eq=False, slots=True, kw_only=True)
@@ -147,7 +148,8 @@ class _Simulated:
                 if not flow.booked_bps and wire.booked_mbps > wire.capacity_mbps:
                     room = max(0.0, wire.capacity_mbps - booked[wire])
                     mbps *= room / (wire.booked_mbps - booked[wire])
-                    delay_ms += Shape.buffer_ms
+                    # Its queue is full, and drains only in the gaps between booked packets.
+                    delay_ms += Shape.buffer_ms / max(room / wire.capacity_mbps, _LEAST_GAPS)
                 mbps *= 1 - wire.loss
                 self._carried[wire] += mbps * span / wire.capacity_mbps
             if routes[number] and mbps:

@@ -7,7 +7,6 @@ is why it uses `_socket` and `posix`, which eventlet leaves as they are.
 import _socket
 import os
 import pickle
-import posix
 import signal
 import sys
 import time
@@ -77,7 +76,7 @@ class Process:
         try:
             self._socket.settimeout(seconds)
             with suppress(ConnectionError):  # reading finds that out too
-                self._socket.sendall(message, _socket.MSG_NOSIGNAL)
+                self._socket.sendall(message)
             answer: list[int] | AnswerError | None = self._receive(deadline)
         except TimeoutError:
             raise self._lost(too_slow(seconds).cause) from None
@@ -115,6 +114,8 @@ class Process:
 
 
 def _reap() -> None:
+    import posix  # here, so that commands which start no process also load on Windows
+
     for pid in list(_ended):
         with suppress(ChildProcessError):
             if not posix.waitpid(pid, os.WNOHANG)[0]:

@@ -8,12 +8,14 @@ import json
 import shlex
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
 
 from qos_app.cli.main import main
+from qos_app.compare.simulated import run_simulated
 from qos_app.emulation import timing
 
 TRIANGLE = "src,dst,capacity_mbps,delay_ms\na,z,4,30\na,b,4,5\nb,z,4,5\n"
@@ -116,6 +118,23 @@ def test_the_record_repeats_a_run_and_earlier_results_are_kept(no_plots):
     )
     assert "--seed 6" in json.loads(Path("new/record.json").read_text())["command"]
     assert "a,z,1" in Path("results/input-copies/traffic.csv").read_text()
+
+
+def test_a_strained_machine_is_told_and_an_interruption_keeps_the_finished_runs(
+    no_plots, monkeypatch
+):
+    def strained(plan, run, progress):
+        if run.algorithm.name == "ecmp":
+            raise KeyboardInterrupt
+        return replace(run_simulated(plan, run, progress), complaints=["it was slow"])
+
+    monkeypatch.setattr("qos_app.compare.simulated.run_simulated", strained)
+    output = run(f"{SMALL} --simulate --algorithms hmpr,ecmp").output
+    assert (
+        "the machine, not the network, may have held back hmpr at load 0.5: it was slow" in output
+    )
+    assert "after 1 of 2 runs" in output
+    assert [(row["algorithm"], row["machine_limited"]) for row in rows()] == [("hmpr", "True")]
 
 
 def test_it_takes_a_mininet_topology_and_makes_its_own_traffic(no_plots):

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from qos_app.errors import InputError
+from qos_app.experiments.harness.choices import parse_algorithms
 from qos_app.plugins.offers import offer_as_typed
 from qos_app.routing import Network, find_path
 from tests.plugins.examples import NETWORK, link, run, search
@@ -54,3 +55,11 @@ def test_a_command_gives_up_on_a_function_that_keeps_ending_its_process():
         "mine.py:moody ended its process",
         "mine.py:moody is no longer called, since it ended its process",
     ]
+
+
+def test_an_experiment_gives_a_baseline_no_credit_for_a_path_over_the_limit():
+    (baseline,) = parse_algorithms("fewest-hops")
+    statuses = [
+        baseline.search(NETWORK, "a", "z", limits={"delay_ms": ms}).status for ms in (30, 29)
+    ]
+    assert statuses == ["found", "not_found"]

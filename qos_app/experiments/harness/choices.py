@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from qos_app.errors import InputError
 from qos_app.linkstate import PolicySettings
 from qos_app.plugins.offers import offer_as_typed
-from qos_app.routing import Network, Route, find_path
+from qos_app.routing import BASELINES, Network, Route, find_path
 from qos_app.routing.choosing import is_built_in
 from qos_app.routing.parameters import parse_value
 
@@ -19,7 +19,11 @@ class Choice(NamedTuple):
     parameters: Mapping[str, Any]
 
     def search(self, network: Network, src: Hashable, dst: Hashable, **request: Any) -> Route:
-        return find_path(network, src, dst, algorithm=self.name, **request, **self.parameters)
+        """A baseline's path that passes a limit is no answer to a paper's problem."""
+        route = find_path(network, src, dst, algorithm=self.name, **request, **self.parameters)
+        if self.name in BASELINES and route.status == "found" and route.reason:
+            return Route("not_found", reason=route.reason, algorithm=self.name)
+        return route
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker that is sent a user's function loads it for itself."""
