@@ -76,7 +76,7 @@ def test_the_tutorial_shows_what_it_says(undisturbed):
         assert done.returncode == 0, done.stderr
         states = r"(?m)^(?:state|path) +(.*)"
         assert re.findall(states, done.stdout) == re.findall(states, shown)
-        assert re.search(r"degraded +128kbps +1 > 2 > 4 ", done.stdout)
+        assert re.search(r"degraded +128kbps +s1 > s2 > s4 ", done.stdout)
         with timing():
             mean = r"mdev = [\d.]+/([\d.]+)"
             assert found(mean, done.stdout) == pytest.approx(found(mean, shown), rel=0.25)
