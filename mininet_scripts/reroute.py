@@ -26,7 +26,7 @@ def main() -> None:
         degraded_and_recovered(lab)
         rising_jitter(lab)
         rising_loss(lab)
-    with emulate(SQUARE, queue="fifo") as lab:
+    with emulate(SQUARE, queue="fifo", config={"links": {"isolation": "none"}}) as lab:
         flooded_link(lab)
     with emulate(SQUARE, config={"links": {"default_capacity": "10Mbps"}}) as lab:
         crowd(lab)

@@ -15,6 +15,11 @@ def main() -> None:
         failed_install(lab)
         policing(lab)
         priority(lab)
+    print("On links with one queue:")
+    with emulate("diamond", queue="fifo") as lab:
+        admission(lab)
+        policing(lab)
+        isolation(lab)
 
 
 def most_booked(lab: Lab) -> float:
@@ -156,6 +161,27 @@ def priority(lab: Lab) -> None:
             f"{name} that marks itself is unmarked, and waits {report.last(3).delay_ms:.0f} ms",
             always=report.dscps == {0},
         )
+
+
+def isolation(lab: Lab) -> None:
+    sender, receiver = lab.host("s1"), lab.host("s3")  # One link of 2 ms.
+    _, body = lab.reserve(sender, receiver, 7000, bandwidth="4.5Mbps", max_hops=1)
+    has = lab.link_state("s1", "s3")["isolation"]
+    expect((has, body["not_enforced"]) == ("meter", []), f"best effort is behind a {has}")
+    booked = sender.send_udp(receiver, 7000, rate_mbps=4.3, size=1400)
+    quiet = booked.watch(0.5)
+    flood = sender.send_udp(receiver, 7005, rate_mbps=14, size=1400)
+    flooded, rest = booked.watch(2.5), flood.stop().last(2)
+    expect_timing(
+        flooded.loss < 0.005 and flooded.delay_quantile_ms(0.95) < quiet.delay_ms + 10,
+        f"beside a flood of 14 Mbit/s, a flow of 4.3 on a booking of 4.5 is safe: {flooded}",
+    )
+    expect_timing(
+        rest.rate_mbps > 0.8 * 5.5, f"the flood gets {rest.rate_mbps:.1f} of the 5.5 left"
+    )
+    tcp = sender.flood(receiver, seconds=3).wait()
+    expect_timing(tcp > 0.8 * 5.5, f"TCP in its place gets {tcp:.1f}: {booked.stop().last(2)}")
+    release_all(lab)
 
 
 if __name__ == "__main__":

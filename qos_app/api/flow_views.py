@@ -7,7 +7,7 @@ from typing import Any, cast
 from qos_app.api import schemas
 from qos_app.api.network_views import ends_view
 from qos_app.control.common.journal import Event
-from qos_app.control.common.match import PROTOCOLS, Selector, address_of, format_mac
+from qos_app.control.common.match import PROTOCOLS, Match, Selector, address_of, format_mac
 from qos_app.control.common.settings import Demands
 from qos_app.control.controller import Controller
 from qos_app.control.flows.flow import Flow
@@ -16,7 +16,7 @@ from qos_app.control.network.topology import Endpoint, Path, switches_of
 from qos_app.control.paths import limits
 from qos_app.control.paths.planner import Plan, Query
 from qos_app.control.pipeline.flow_rules import unenforced
-from qos_app.control.pipeline.placement import Placement
+from qos_app.control.pipeline.placement import Placement, Traffic
 
 _PROTOCOL_NAMES = {number: name for name, number in PROTOCOLS.items()}
 
@@ -40,7 +40,7 @@ def flow_view(controller: Controller, flow: Flow) -> schemas.Flow:
         **_paths_view(controller, placed.traffic.src, placed.path, placed.backup),
         "reserved_mbps": flow.booked_bps / 1e6,
         "measured_mbps": flow.measured_mbps,
-        "mark": placed.mark,
+        "mark": controller.context.mark(placed.mark),
         "not_enforced": _unenforced(controller, flow, placed),
         "history": [history_view(controller, event) for event in flow.history],
     }
@@ -54,7 +54,9 @@ def reservation_view(controller: Controller, flow: Flow) -> schemas.Reservation:
 def path_view(
     controller: Controller, src: Endpoint, dst: Endpoint, demands: Demands
 ) -> schemas.PathAnswer:
-    plan = controller.admission.chooser.answer(Query(src.dpid, dst.dpid, demands))
+    plan = controller.admission.chooser.answer(
+        Traffic(Match(), src, dst), Query(src.dpid, dst.dpid, demands)
+    )
     if isinstance(plan, Plan):
         return {
             "status": "found",

@@ -10,6 +10,7 @@ from qos_app.control.common.settings import SwitchSettings
 from qos_app.control.controller import Controller
 from qos_app.control.flows.flow import Stage
 from qos_app.control.hosts.table import Host
+from qos_app.control.network.isolation import isolation_of
 from qos_app.control.network.linkview import BANDWIDTH
 from qos_app.control.network.topology import Endpoint, Link, LinkKey, Port, Switch
 from qos_app.linkstate import UpdatePolicy
@@ -81,6 +82,8 @@ def link_view(controller: Controller, link: Link) -> schemas.Link:
         **ends_view(link.key),
         "capacity_mbps": link.capacity_mbps,
         "capacity_source": link.capacity_source,
+        "bookable_mbps": link.bookable_mbps,
+        "isolation": isolation_of(link.key.src, controller.context),
         "reserved_mbps": controller.context.bookings.reserved.get(link.key, 0) / 1e6,
         "load_mbps": sender.tx.per_second * 8e-6 if sender else 0.0,
         "cost": link.cost,

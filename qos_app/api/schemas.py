@@ -109,6 +109,10 @@ class Link(LinkEnds):
     capacity_mbps: float
     capacity_source: str
     """configured, shaping, reported or assumed."""
+    bookable_mbps: float
+    """The capacity, or the ceiling of the priority queue if that is lower."""
+    isolation: Literal["queue", "meter", "dscp", "none"]
+    """What keeps other traffic out of the way of booked traffic."""
     reserved_mbps: float
     load_mbps: float
     """All that the source port sends, booked or not."""

@@ -33,6 +33,7 @@ def _table(names: SwitchNames) -> Columns:
         "to": lambda link: names.port(link["dst"]),
         "capacity": lambda link: rate(link["capacity_mbps"]),
         "source": field("capacity_source"),
+        "isolation": field("isolation"),
         "reserved": lambda link: rate(link["reserved_mbps"]),
         "free": lambda link: rate(link["measured"]["available_mbps"]),
         "advertised": lambda link: rate(link["advertised"]["available_mbps"]["value"]),
@@ -60,5 +61,5 @@ def link_data(names: SwitchNames) -> Columns:
             f"advertised_{name}": field(f"advertised.{name}.value")
             for name in ("delay_ms", "jitter_ms", "loss")
         },
-        **fields("updates"),
+        **fields("updates", "isolation"),
     }

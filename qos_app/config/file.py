@@ -105,6 +105,7 @@ class PortEntry(Section):
 class Links(Section):
     default_capacity: Capacity | None = None
     priority_queue: Annotated[int, whole_between(0, 0xFFFFFFFE)] = _DEFAULT.priority_queue
+    isolation: Literal["auto", "dscp", "none"] = _DEFAULT.isolation
     ports: list[PortEntry] = Field(default=[])
 
     @field_validator("ports")
@@ -151,6 +152,7 @@ class Config(Section):
     api: Api = Api()
     store: Annotated[str, Field(min_length=1)] | None = None
     etcd: Etcd = Etcd()
+    marking: Literal["rewrite", "keep"] = _DEFAULT.marking
     monitor: Monitor = Monitor()
     flows: Flows = Flows()
     hosts: Hosts = Hosts()
@@ -223,6 +225,8 @@ class Config(Section):
             default_capacity_mbps=self.links.default_capacity,
             ports={(p.switch, p.port): PortSettings(p.capacity, p.cost) for p in self.links.ports},
             priority_queue=self.links.priority_queue,
+            isolation=self.links.isolation,
+            marking=self.marking,
             switches={entry.switch: entry.settings() for entry in self.switches},
         )
 
@@ -257,12 +261,15 @@ def _doubts(config: Config) -> Iterator[tuple[KeyPath, str]]:
 def _on_network(config: Config, network: Config) -> Config:
     """The emulation says where to listen. Of switches and ports, the user's word wins."""
     ports = _merged(network.links.ports, config.links.ports, attrgetter("switch", "port"))
+    # Links that give priority by DSCP isolate nothing if hosts choose their own.
+    is_chosen = "isolation" in config.links.model_fields_set or config.marking == "keep"
+    isolation = (config if is_chosen else network).links.isolation
     return config.model_copy(
         update={
             "api": config.api.model_copy(update={"listen": network.api.listen}),
             "store": network.store or config.store,
             "switches": _merged(network.switches, config.switches, attrgetter("switch")),
-            "links": config.links.model_copy(update={"ports": ports}),
+            "links": config.links.model_copy(update={"ports": ports, "isolation": isolation}),
         }
     )
 

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Sequence
 from functools import partial
+from operator import attrgetter
 
 from qos_app.control.common.failure import Failure
 from qos_app.control.common.match import LLDP
@@ -22,21 +23,26 @@ from qos_app.control.hosts.search import HostSearch
 from qos_app.control.hosts.table import Host, HostTable
 from qos_app.control.network.context import Context
 from qos_app.control.network.discovery import Discovery, Listeners
+from qos_app.control.network.isolation import Isolator
 from qos_app.control.network.linkview import LinkView
 from qos_app.control.network.monitor import Monitor, Readings
 from qos_app.control.network.topology import (
     ABSENCE,
+    HOSTS,
     Endpoint,
     Features,
     Link,
+    LinkKey,
     Port,
     PortDescription,
     Queues,
     Role,
+    Shaping,
     Switch,
 )
 from qos_app.control.pipeline.punts import punt_rules
 
+_TREATMENT = attrgetter("priority_queue", "isolation", "marking")
 _LLDP = LLDP.to_bytes(2, "big")
 
 
@@ -49,7 +55,8 @@ class Controller:
         self._stale_punts: set[int] = set()
         self.view = LinkView(context)
         self.hosts = hosts = HostTable()
-        self.admission = admission = Admission(context, self.view)
+        self._isolator = Isolator(context, self._isolation_changed)
+        self.admission = admission = Admission(context, self.view, self._isolator)
         self.flows, self._ledger = admission.flows, admission.ledger
         self._upset = admission.lifecycle.upset
         self.monitor = Monitor(context, self.view, partial(usage.entries_to_count, admission))
@@ -109,11 +116,11 @@ class Controller:
     def port_changed(self, dpid: int, description: PortDescription) -> None:
         switch = self.context.topology.switches[dpid]
         self.discovery.port_changed(switch, description)
-        if link := self.context.topology.leaving.get(Endpoint(dpid, description.number)):
-            self._configure(link)
+        self._configure_port(switch.ports[description.number])
 
     def port_removed(self, at: Endpoint) -> None:
         self.discovery.port_removed(at)
+        self._isolator.forget(at)
 
     def queues_listed(self, dpid: int, queues: Queues) -> None:
         switch = self.context.topology.switches[dpid]
@@ -155,12 +162,11 @@ class Controller:
         if flow in self.flows:
             self._reinstall([flow], why)
 
-    def shaping_read(self, at: Endpoint, rate_mbps: float | None) -> None:
-        """The rate that the port is shaped to, learned some other way than by OpenFlow."""
-        if (port := self.context.topology.port(at)) and port.shaping_mbps != rate_mbps:
-            port.shaping_mbps = rate_mbps
-            if link := self.context.topology.leaving.get(at):
-                self._configure(link)
+    def shaping_read(self, at: Endpoint, shaping: Shaping) -> None:
+        """The rates that the port is shaped to, learned some other way than by OpenFlow."""
+        if (port := self.context.topology.port(at)) and port.shaping != shaping:
+            port.shaping = shaping
+            self._configure_port(port)
 
     def reconfigure(self, settings: Settings) -> None:
         """Apply new settings. A flow is touched only if they change what it is or asks for."""
@@ -172,10 +178,13 @@ class Controller:
             self.forwarding.reclassify()
             for dpid in context.topology.switches:
                 self._install_punts(dpid)
-        for link in context.topology.links.values():
-            self._configure(link, anew=has_new_classes)
-        if old.priority_queue != settings.priority_queue:
-            self._reinstall(self.flows.by_id.values(), "the priority queue changed")
+        for switch in context.topology.switches.values():
+            for port in switch.ports.values():
+                self._configure_port(port, anew=has_new_classes)
+            if old.marking != settings.marking:
+                self.broadcast.switch_up(switch.dpid)
+        if _TREATMENT(old) != _TREATMENT(settings):
+            self._reinstall(self.flows.by_id.values(), "its queue or its marking changed")
         if old.interval != settings.interval:
             context.schedule.restart_periods()
             self.discovery.interval_changed()
@@ -190,6 +199,8 @@ class Controller:
             self.context.dataplane.replace(dpid, punt_rules(switch, self.context.settings), done)
 
     def _reinstall_through(self, switch: Switch, why: str) -> None:
+        for port in switch.ports.values():
+            self._configure_port(port)
         on_link = self._ledger.on_link
         passing = [flow for key in on_link if key.src.dpid == switch.dpid for flow in on_link[key]]
         self._reinstall(passing + self._flows_ending_at(switch), why)
@@ -203,17 +214,33 @@ class Controller:
         if switch.is_connected or switch.since != since:
             return
         for port in list(switch.ports.values()):
-            self.discovery.port_removed(port.at)
+            self.port_removed(port.at)
         del self.context.topology.switches[switch.dpid]
         self.context.dataplane.replace(switch.dpid, [])
         self.broadcast.forget_switch(switch.dpid)
 
-    def _configure(self, link: Link, *, anew: bool = False) -> None:
+    def _configure_port(self, port: Port, *, anew: bool = False) -> None:
+        if link := self.context.topology.leaving.get(port.at):
+            self._configure_link(link, anew=anew)
+        elif port.role is Role.EDGE:
+            to_hosts = LinkKey(port.at, HOSTS)
+            self._isolator.review(to_hosts)
+            self._watch.link_resized(to_hosts)
+            self._watch.link_resized(to_hosts.reverse)
+
+    def _configure_link(self, link: Link, *, anew: bool = False) -> None:
         self.monitor.configure(link, anew=anew)
-        self._watch.link_resized(link)
+        self._isolator.review(link.key)
+        self._watch.link_resized(link.key)
+
+    def _isolation_changed(self, at: Endpoint) -> None:
+        passing = self._ledger.on_link.get(self.context.topology.key_from(at), {})
+        flows = [*passing, *self.flows.at_port.get(at, ())]
+        unbooked = [flow for flow in flows if flow.wanted and not flow.wanted.booked_bps]
+        self._reinstall(unbooked, f"the isolation at {at} changed")
 
     def _link_up(self, link: Link) -> None:
-        self._configure(link)
+        self._configure_link(link)
         self.broadcast.link_up()
 
     def _link_down(self, link: Link) -> None:
@@ -227,6 +254,7 @@ class Controller:
             self._stale_punts.add(port.at.dpid)
             self.context.schedule.after(0, partial(self._install_punts, port.at.dpid))
         if port.role is Role.EDGE:
+            self._configure_port(port)
             self.forwarding.catch_up(port)
         else:
             self.learning.port_lost(port.at)

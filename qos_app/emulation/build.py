@@ -83,7 +83,7 @@ def emulate(
             home = folder / f"controller-{number}"
             home.mkdir()
             network = partial(
-                describe_network, topology, fabric.switches, fabric.links, store=store
+                describe_network, topology, fabric.switches, fabric.links, fabric.hosts, store=store
             )
             made = Controller(home, network, settings.api, ryu_args, number, settings.file_in(home))
             undo.callback(made.kill)

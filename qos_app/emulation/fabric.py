@@ -69,6 +69,7 @@ class Fabric:
             linux.set_sysctl("ipv6.conf.default.accept_dad", 0)
             linux.set_sysctl("ipv6.conf.default.router_solicitations", 0)
             linux.set_up(["lo"], True)
+        host.shape = shape
         self._plug_in(host, shape)
         self.hosts.append(host)
         return host

@@ -8,11 +8,15 @@ from ipaddress import ip_address
 from qos_app.emulation.station import Station
 from qos_app.emulation.stream import Stream
 from qos_app.emulation.traffic import Capture, Flood, FrameFlood, PingReport, type_of_service
+from qos_app.emulation.wires import Shape
 from qos_app.errors import InputError
 
 
 class Host(Station):
     """A station that can send traffic."""
+
+    shape: Shape | None = None
+    """Of its link, if that is not as fast as the machine."""
 
     def ping(
         self,

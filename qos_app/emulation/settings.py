@@ -4,12 +4,13 @@ import json
 import os
 import re
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from qos_app.emulation.host import Host
 from qos_app.emulation.rest import API_ADDRESS, Api
 from qos_app.emulation.switch import Link, Switch
 from qos_app.errors import InputError
@@ -63,7 +64,8 @@ class Settings:
 def describe_network(
     topology: Topology | None,
     switches: Iterable[Switch],
-    links: Iterable[Link],
+    links: Sequence[Link],
+    hosts: Iterable[Host],
     api_port: int,
     store: str | None = None,
 ) -> str:
@@ -89,10 +91,20 @@ def describe_network(
         for link in links
         for (switch, number), cost in link.costs.items()
     ]
+    ports += [
+        {
+            "switch": hex(host.port.switch.dpid),
+            "port": host.port.number,
+            "capacity": f"{host.shape.rate_mbps:.12g}Mbps",
+        }
+        for host in hosts
+        if host.shape
+    ]
+    queues = {link.shape(port.switch.name).queue for link in links for port in link.ports}
     network = {
         "api": {"listen": f"{API_ADDRESS[0]}:{api_port}"},
         "store": store,
         "switches": named,
-        "links": {"ports": ports},
+        "links": {"ports": ports, "isolation": "dscp" if queues == {"priority"} else "auto"},
     }
     return yaml.safe_dump(network, sort_keys=False, allow_unicode=True)

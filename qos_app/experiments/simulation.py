@@ -146,6 +146,12 @@ class Simulation:
     def set_tree(self, dpid: int, ports: Sequence[int], on_refused: object) -> None:
         """Nothing is broadcast."""
 
+    def limit(self, at: Endpoint, kbps: int, on_refused: object) -> None:
+        """Best effort yields to booked flows by itself."""
+
+    def stop_limiting(self, at: Endpoint) -> None:
+        """As `limit`."""
+
     def send_probe(self, at: Endpoint, frame: bytes, queue: int | None) -> None:
         wire = self._ports[at.dpid].get(at.port)
         if wire and not (wire.loss and self._noise.random() < wire.loss):

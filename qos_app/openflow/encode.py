@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from qos_app.control.common.match import IPV6, SCTP, TCP, UDP, Masked, Match
-from qos_app.control.common.rules import CONTROLLER, TREE, Kind, Meter, Rule
+from qos_app.control.common.rules import CONTROLLER, TREE, Kind, Meter, PortMeter, Rule
 from qos_app.openflow.framework import ofproto as of
 
 VERSION = 4
@@ -167,14 +167,26 @@ def packet_out(packed_actions: bytes, frame: bytes) -> Message:
     return Message(of.OFPT_PACKET_OUT, head + packed_actions + frame)
 
 
-def add_meter(meter_id: int, meter: Meter) -> Message:
+def add_meter(meter_id: int, meter: Meter, exists: bool = False) -> Message:
     if meter.counts_packets:
         unit, burst = of.OFPMF_PKTPS, meter.rate
+    elif isinstance(meter, PortMeter):
+        unit, burst = of.OFPMF_KBPS, _port_burst_kbits(meter.rate)
     else:
         unit, burst = of.OFPMF_KBPS, max(_LEAST_BURST_KBITS, round(meter.rate * _BURST_SECONDS))
     flags = unit | of.OFPMF_BURST
     band = struct.pack("!HHII4x", of.OFPMBT_DROP, 16, meter.rate, burst)
-    return Message(of.OFPT_METER_MOD, struct.pack("!HHI", of.OFPMC_ADD, flags, meter_id) + band)
+    command = of.OFPMC_MODIFY if exists else of.OFPMC_ADD
+    return Message(of.OFPT_METER_MOD, struct.pack("!HHI", command, flags, meter_id) + band)
+
+
+def _port_burst_kbits(kbps: int) -> int:
+    """A burst is a queue for booked traffic to wait in, yet TCP needs some frames of it.
+
+    So it is 10 ms of a high rate, and 20 ms of a low one, between 30 and 100 kbit. Open vSwitch
+    once kept it in 32 bits, as bits.
+    """
+    return min(max(kbps // 100, min(100, max(30, kbps // 50))), 4_000_000)
 
 
 def delete_meter(meter_id: int) -> Message:

@@ -136,6 +136,13 @@ class Fabric:
         table = self._installer.tables[dpid]
         table.tree_group.want(ports, on_refused, table.session)
 
+    def limit(self, at: Endpoint, kbps: int, on_refused: Callable[[], None]) -> None:
+        table = self._installer.tables[at.dpid]
+        table.port_meters.limit(at.port, kbps, on_refused, table.session)
+
+    def stop_limiting(self, at: Endpoint) -> None:
+        self._installer.tables[at.dpid].stop_limiting(at.port)
+
     def confirm(self, dpid: int, done: Done) -> None:
         self._installer.confirm(dpid, done)
 

@@ -107,7 +107,9 @@ class Installer:
         for rule in entries:
             old = self.tables[rule.dpid].entries.get(rule.key)
             if old and old.rule.kind is Kind.BOOKED_ENTRY and rule.kind is not Kind.BOOKED_ENTRY:
-                demoted.append(rule._replace(out_ports=old.rule.out_ports, fallback=None))
+                demoted.append(
+                    rule._replace(out_ports=old.rule.out_ports, fallback=None, meter=None)
+                )
         return demoted
 
     def _cancel(self, owner: Hashable) -> list[Entry]:

@@ -13,7 +13,7 @@ import eventlet
 from eventlet import tpool
 
 from qos_app.control.controller import Controller
-from qos_app.control.network.topology import Topology
+from qos_app.control.network.topology import Shaping, Topology
 from qos_app.openflow import netlink
 from qos_app.openflow.netlink import Interface, Shaper
 
@@ -23,6 +23,7 @@ log = logging.getLogger("qos_app")
 
 RunInLoop = Callable[[Callable[[Controller], None]], None]
 
+_FIRST_QUEUE, _QUEUES = 0x1_0001, range(0xF000)
 _PERIOD = 0.2
 _PAUSE_AFTER_ERROR = 10.0
 
@@ -36,8 +37,8 @@ def watch_shaping(run_in_loop: RunInLoop) -> None:
             log.warning("capacities cannot be read from tc: %s", error)
 
 
-def read_rates() -> dict[Interface, float]:
-    """Each shaped interface's rate, in Mbit/s. It may block."""
+def read_rates() -> dict[Interface, Shaping]:
+    """Of each shaped interface. It may block."""
     by_interface = defaultdict(list)
     for discipline in netlink.disciplines():
         if discipline.bytes_per_second or discipline.default_class:
@@ -46,10 +47,20 @@ def read_rates() -> dict[Interface, float]:
     rates = {}
     for index, disciplines in by_interface.items():
         has_classes = any(discipline.default_class for discipline in disciplines)
-        limit = port_limit(disciplines, netlink.classes(index) if has_classes else [])
+        classes = netlink.classes(index) if has_classes else []
+        limit = port_limit(disciplines, classes)
         if limit and index in interfaces:
-            rates[interfaces[index]] = limit * 8 / 1e6
+            rates[interfaces[index]] = Shaping(limit * 8 / 1e6, _queue_ceilings(classes))
     return rates
+
+
+def _queue_ceilings(classes: Sequence[Shaper]) -> dict[int, float]:
+    """Open vSwitch makes queue N the class 1:N+1, and its `max-rate` that class's limit."""
+    return {
+        each.handle - _FIRST_QUEUE: each.bytes_per_second * 8 / 1e6
+        for each in classes
+        if each.bytes_per_second and each.handle - _FIRST_QUEUE in _QUEUES
+    }
 
 
 def port_limit(disciplines: Sequence[Shaper], classes: Sequence[Shaper]) -> int | None:
@@ -88,8 +99,8 @@ class _Watcher:
     def __init__(self, run_in_loop: RunInLoop) -> None:
         self._run_in_loop = run_in_loop
         self._changes = netlink.Changes()
-        self._rates: Mapping[Interface, float] = {}
-        self._applied_rates: Mapping[Interface, float] = {}
+        self._rates: Mapping[Interface, Shaping] = {}
+        self._applied_rates: Mapping[Interface, Shaping] = {}
         self._applied_to: tuple[Topology, int] | None = None
 
     def run(self) -> None:
@@ -113,4 +124,4 @@ class _Watcher:
             for switch in topology.switches.values():
                 for port in switch.ports.values():
                     interface = Interface(port.description.name, port.description.mac)
-                    controller.shaping_read(port.at, self._rates.get(interface))
+                    controller.shaping_read(port.at, self._rates.get(interface, Shaping()))

@@ -10,12 +10,13 @@ from functools import partial
 from typing import Any
 
 from qos_app.control.common.failure import Failure, Part
-from qos_app.control.common.rules import ENTRIES, Kind, Meter, Rule, RuleKey
+from qos_app.control.common.rules import ENTRIES, PORT_SHARE, Kind, Meter, Rule, RuleKey
 from qos_app.openflow import encode
 from qos_app.openflow.cookies import cookie_of
 from qos_app.openflow.decode import FoundRule
 from qos_app.openflow.encode import GROUP_IDS, Failover, Message
 from qos_app.openflow.pool import Pool, PoolFullError, Shared
+from qos_app.openflow.port_meters import PortMeters
 from qos_app.openflow.session import Session
 from qos_app.openflow.survey import Survey
 from qos_app.openflow.tree_group import TreeGroup
@@ -57,6 +58,7 @@ class Table:
         self._meters: Pool[Meter] = Pool(
             Part.METER, range(0), encode.add_meter, encode.delete_meter
         )
+        self.port_meters = PortMeters(self._meters)
         self._groups: Pool[Failover] = Pool(
             Part.GROUP, GROUP_IDS, encode.add_group, encode.delete_group
         )
@@ -102,10 +104,11 @@ class Table:
 
     def release(self, entry: Entry) -> None:
         for pool, shared in self._shared(entry):
-            # While rules are inherited one of them may use it, and would be deleted with it.
-            if pool.release(shared) and self.session and not self._is_inheriting:
-                self.fence()
-                self._delete(pool.destroy(shared.id))
+            self._release_shared(pool, shared)
+
+    def stop_limiting(self, port: int) -> None:
+        if shared := self.port_meters.stop_limiting(port):
+            self._release_shared(self._meters, shared)
 
     def remove(self, entry: Entry) -> None:
         if self.entries.get(entry.rule.key) is not entry:
@@ -141,6 +144,8 @@ class Table:
             if rule.meter_id not in wrong_meters and rule.group_id not in wrong_groups
         }
         missing = [e for k, e in self.entries.items() if not (k in found and _is_same(e, found[k]))]
+        self.port_meters.restore(session)
+        self.port_meters.inherit(survey.rules if inherit else ())
         self._add_all(missing)
         self.inherited = {key: rule for key, rule in found.items() if key not in self.entries}
         self._inherited_keys = {rule.cookie: key for key, rule in self.inherited.items()}
@@ -193,7 +198,9 @@ class Table:
         """Give the entry ids for its meter and group. False if there are none left."""
         rule = entry.rule
         try:
-            if rule.meter:
+            if rule.meter == PORT_SHARE:
+                entry.meter = self._share_of(rule.out_ports[0])
+            elif rule.meter:
                 sharers = entry.owner, rule.in_port, rule.meter
                 entry.meter = self._meters.take(sharers, rule.meter, found and found.meter_id)
         except PoolFullError as error:
@@ -203,6 +210,11 @@ class Table:
             failover = Failover(rule.out_ports[0], rule.fallback, rule.fallback == rule.in_port)
             entry.group = self._groups.take(failover, failover, found and found.group_id)
         return True
+
+    def _share_of(self, port: int) -> Shared[Meter]:
+        if (shared := self.port_meters.by_port.get(port)) is None:
+            raise PoolFullError(f"has no meter for port {port}")
+        return self._meters.take(shared.key, shared.spec, None)
 
     def _add_all(self, entries: list[Entry]) -> None:
         """What reaches the controller gets room first, and no entry leads to a missing rule."""
@@ -264,6 +276,12 @@ class Table:
         if self.session:
             self.session.modify(message, lambda error: None, key)
             self._last_was_delete = True
+
+    def _release_shared(self, pool: Pool[Any], shared: Shared[Any]) -> None:
+        # While rules are inherited one of them may use it, and would be deleted with it.
+        if pool.release(shared) and self.session and not self._is_inheriting:
+            self.fence()
+            self._delete(pool.destroy(shared.id))
 
     def _shared(self, entry: Entry) -> list[tuple[Pool[Any], Shared[Any]]]:
         pairs = (self._meters, entry.meter), (self._groups, entry.group)

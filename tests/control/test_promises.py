@@ -6,29 +6,13 @@ import pytest
 
 from qos_app.control.common import frames
 from tests.model import packets
-from tests.model.client import Client
 from tests.model.journey import follow
-from tests.model.networks import DIAMOND, FAST, SLOW, SQUARE, VOICE, running
-from tests.model.oracle import Oracle
+from tests.model.networks import DIAMOND, FAST, SLOW, SQUARE, VOICE, run_watched, watched
 from tests.model.switch import items
 
 # From 1 to 5: by 2 takes 4 ms, by 3 takes 6 ms, and by 4 takes 30 ms.
 THREE_WAYS = [(1, 2, 2), (2, 5, 2), (1, 3, 3), (3, 5, 3), (1, 4, 15), (4, 5, 15)]
 FLOW_MOD, BARRIER = 14, 20
-
-
-def watched(cables, *services, **config):
-    world = running(cables, *services, **config)
-    api = Client(world)
-    oracle = Oracle(api)
-    world.after_message = oracle.in_the_switches
-    return world, api, oracle
-
-
-def run_watched(oracle, seconds, step=0.05):
-    for _ in range(round(seconds / step)):
-        oracle.world.run(step)
-        oracle.always()
 
 
 def fill(world, dpid):
@@ -66,6 +50,17 @@ def test_a_flow_whose_best_detour_is_full_takes_the_path_that_works(trouble):
     world.switches[3].table_size = 1000
     world.run_until(lambda: api.get(url)["state"] == "active", 20)
     assert way_of(oracle, url) == [1, 3, 5]
+
+
+def test_a_move_makes_no_loop_though_it_takes_two_links_in_the_other_order():
+    shared, old, new = [(2, 3), (4, 5)], [(1, 2), (3, 4), (5, 6)], [(1, 4), (5, 2), (3, 6)]
+    world, api, oracle = watched([*shared, *old, *((*ends, 30) for ends in new)])
+    url = api.reserve(1, 6, 7000, bandwidth="1Mbps", max_delay="20ms")
+    oracle.always()
+    for ends, delay in [*((ends, 1) for ends in new), *((ends, 30) for ends in old)]:
+        world.cable(*ends).delay_ms = delay
+    run_watched(oracle, 4, step=0.2)
+    assert way_of(oracle, url) == [1, 4, 5, 2, 3, 6]
 
 
 def test_a_new_reservation_goes_round_a_switch_that_refuses_it():

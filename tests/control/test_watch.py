@@ -118,7 +118,7 @@ def test_a_protected_flow_survives_any_one_cut_with_no_controller():
     world = running(DIAMOND)
     flow = world.reserve(1, 4, 7000, bandwidth="1Mbps", protect=True, minimize="delay")
     assert path_of(flow) == FAST
-    assert len(world.context.bookings.reserved) == 5
+    assert [k["reserved_mbps"] for k in judge(world).client.get("/v1/links")].count(1) == 5
     src, dst, frame = judge(world).sample_of(flow_view(world.controller, flow))
     world.kill()
     for key in flow.confirmed.path:

@@ -28,7 +28,7 @@ def test_the_users_configuration_is_merged_with_the_topologys(tmp_path, monkeypa
     link = Link(ports, [Shape(10), Shape(0.5)], [1, 2], wires=None)
     assert Settings(file).api_address == "127.0.0.1:9000"
 
-    (tmp_path / "network.yaml").write_text(describe_network(topology, [a, b], [link], 8182))
+    (tmp_path / "network.yaml").write_text(describe_network(topology, [a, b], [link], [], 8182))
     monkeypatch.setenv(EMULATION_VARIABLE, str(tmp_path / "network.yaml"))
     merged = load_config(file)
     assert [(p.switch, p.port, p.capacity, p.cost) for p in merged.links.ports] == [

@@ -9,7 +9,7 @@ from qos_app.control.flows.table import FlowTable
 
 
 def indexes_equal_recompute(world):
-    controller, fresh = world.controller, FlowTable()
+    controller, fresh = world.controller, FlowTable(world.context)
     ledger, bookings = controller.admission.ledger, world.context.bookings
     reserved, carried, on_link = Counter(), Counter(), {}
     for flow in world.flows:

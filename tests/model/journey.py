@@ -17,7 +17,9 @@ class Journey:
     ends: list = field(default_factory=list)
     """A host, or "controller", for each copy."""
     meter: tuple | None = None
-    """(dpid, id, kbit/s) of the meter that polices it."""
+    """(dpid, id, kbit/s) of the meter that polices it, if it is marked."""
+    limits: dict = field(default_factory=dict)
+    """The kbit/s of any meter that it passes unmarked, by the port that it then leaves."""
 
 
 def follow(world, host, frame, as_if_mended=False):
@@ -31,13 +33,16 @@ def follow(world, host, frame, as_if_mended=False):
         switch = world.switches[dpid]
         if (entry := switch.lookup(in_port, frame)) is None:
             continue
-        if entry.meter is not None:
-            flags, rate = struct.unpack_from("!2xH8xI", switch.meters[entry.meter])
-            journey.meter = (dpid, entry.meter, rate) if flags & IN_KILOBITS else journey.meter
+        flags, rate = struct.unpack_from("!2xH8xI", switch.meters.get(entry.meter, bytes(16)))
         for port, sent in switch.outputs(entry.actions, in_port, frame, not as_if_mended):
+            dscp = packets.fields(sent).get(packets.DSCP)
+            if flags & IN_KILOBITS and dscp:
+                journey.meter = dpid, entry.meter, rate
+            elif flags & IN_KILOBITS:
+                journey.limits[dpid, port] = rate
             far = "controller" if port == CONTROLLER else world.far_end((dpid, port), as_if_mended)
             if isinstance(far, tuple):
-                journey.hops.append(((dpid, port), far, packets.fields(sent).get(packets.DSCP)))
+                journey.hops.append(((dpid, port), far, dscp))
                 pending.append((far, sent))
             elif far:
                 journey.ends.append(far)

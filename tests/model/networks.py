@@ -17,6 +17,20 @@ def running(cables, *services, switch_options=None, **config):
     return world.start().introduce_hosts()
 
 
+def watched(cables, *services, **config):
+    world = running(cables, *services, **config)
+    api = Client(world)
+    oracle = Oracle(api)
+    world.after_message = oracle.in_the_switches
+    return world, api, oracle
+
+
+def run_watched(oracle, seconds, step=0.05):
+    for _ in range(round(seconds / step)):
+        oracle.world.run(step)
+        oracle.always()
+
+
 def judge(world):
     return Oracle(Client(world))
 

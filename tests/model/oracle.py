@@ -10,6 +10,7 @@ import networkx as nx
 
 from tests.model import packets
 from tests.model.journey import follow
+from tests.model.switch import word
 
 BEST_EFFORT_PORT = 9
 
@@ -44,6 +45,7 @@ class Oracle:
         self.every_request_is_answered()
         self.links_are_as_cabled()
         self.bookings_are_those_of_the_flows()
+        self.best_effort_keeps_to_its_share()
         self.broadcast_reaches_all()
         self.connected_hosts_can_talk()
 
@@ -127,6 +129,19 @@ class Oracle:
             assert booked[_ends(link)] <= link["reserved_mbps"], link
             assert booked[_ends(link)] == link["reserved_mbps"] or not is_whole, link
 
+    def best_effort_keeps_to_its_share(self):
+        """On a link that is said to have a meter: most of what is not booked, and no more."""
+        metered = {_ends(k): k for k in self.client.get("/v1/links") if k["isolation"] == "meter"}
+        for flow in self.client.get("/v1/flows?state=active&state=refused"):
+            src, _, frame = self.sample_of(flow)
+            journey = follow(self.world, src, frame)
+            for start, end, dscp in journey.hops:
+                if not dscp and (link := metered.get((start, end))):
+                    free = link["capacity_mbps"] - link["reserved_mbps"]
+                    mbps = journey.limits[start] / 1000
+                    assert mbps >= (0.85 * free if link["reserved_mbps"] else 1000), link
+                    assert mbps <= max(free, 0.05) or not link["reserved_mbps"], link
+
     def broadcast_reaches_all(self):
         for hosts in self.connected_hosts():
             for host in hosts:
@@ -143,7 +158,7 @@ class Oracle:
             self._assert_arrives(src, [dst], src.frame(dst, BEST_EFFORT_PORT))
 
     def nothing_is_left_over(self):
-        """Each flow's rule lies on a listed flow's way, and each meter and group has a rule."""
+        """Each flow's rule lies on a listed flow's way, and each meter and group has a use."""
         world, used = self.world, set()
         for flow in self.client.get("/v1/flows"):
             src, dst, _ = self.sample_of(flow)
@@ -159,7 +174,14 @@ class Oracle:
                     assert (src, dst, (dpid, entry.in_port)) in used, (
                         f"switch {dpid}: {entry.match}"
                     )
-            assert set(switch.meters) == {entry.meter for entry in entries} - {None}
+            # A link keeps a meter for best effort, which limits nothing until it has a booking.
+            unused = switch.meters.keys() - {entry.meter for entry in entries}
+            limiting = [number for number in unused if word(switch.meters[number], 12) < 10**6]
+            links = self.client.get(f"/v1/links?dpid={dpid}")
+            assert len(limiting) <= sum(
+                k["src"]["dpid"] == dpid for k in links if k["reserved_mbps"]
+            )
+            assert len(unused) <= sum(at[0] == dpid for cable in world.cables for at in cable.ends)
             failovers = {number for number, group in switch.groups.items() if group[2]}
             assert failovers <= {entry.group for entry in entries}
 

@@ -93,7 +93,7 @@ def test_rates_as_the_kernel_has_them_on_hundreds_of_ports(isolated):
             ],
         )
         assert changes.take()
-        rates = {interface.name: mbps for interface, mbps in read_rates().items()}
+        rates = {at.name: shaping.port_mbps for at, shaping in read_rates().items()}
         assert rates == {name: mbps for name, (mbps, _) in shapings.items() if mbps}
 
     isolated(main)

@@ -36,6 +36,14 @@ class Meter(NamedTuple):
     counts_packets: bool = False
 
 
+class PortMeter(Meter):
+    """One on all that a port sends without a booking. Its burst is short, since that can queue."""
+
+
+PORT_SHARE = Meter(0)
+"""In a rule, it stands for the `PortMeter` of the rule's output port."""
+
+
 class Rule(NamedTuple):
     dpid: int
     kind: Kind

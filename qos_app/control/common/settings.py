@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from qos_app import routing
 from qos_app.control.common.match import Selector
@@ -112,6 +112,8 @@ class Settings:
     default_capacity_mbps: float | None = None
     ports: Mapping[tuple[int, int], PortSettings] = field(default_factory=dict)
     priority_queue: int = 1
+    isolation: Literal["auto", "dscp", "none"] = "auto"
+    marking: Literal["rewrite", "keep"] = "rewrite"
     switches: Mapping[int, SwitchSettings] = field(default_factory=dict)
 
     @cached_property

@@ -14,6 +14,7 @@ from qos_app.control.flows.ledger import Ledger
 from qos_app.control.flows.lifecycle import Change, Lifecycle
 from qos_app.control.flows.table import FlowTable
 from qos_app.control.network.context import Context
+from qos_app.control.network.isolation import Isolator
 from qos_app.control.network.linkview import LinkView
 from qos_app.control.network.topology import Path, switches_of
 from qos_app.control.paths.planner import Plan, Query, Refusal
@@ -33,12 +34,12 @@ class _SetUp:
 
 
 class Admission:
-    def __init__(self, context: Context, view: LinkView) -> None:
+    def __init__(self, context: Context, view: LinkView, isolator: Isolator) -> None:
         self._context = context
         self._view = view
-        self.flows = FlowTable()
+        self.flows = FlowTable(context)
         self.lifecycle = Lifecycle(context)
-        self.ledger = Ledger(context, view)
+        self.ledger = Ledger(context, view, isolator)
         self.health = Health(context, self.flows, self.ledger)
         self.chooser = Chooser(context, view, self.flows, self.ledger)
         self._ids = itertools.count(1)
@@ -171,7 +172,8 @@ class Admission:
         elif placement and placement.path is not None and not flow.doubt:
             dataplane.send_by(entry_rules(placement, self._context)[0], frame)
         else:
-            dataplane.send(dst.dpid, [dst.port], frame, flow.traffic.mark(is_booked=False))
+            dscp = self._context.mark(flow.traffic.mark(is_booked=False))
+            dataplane.send(dst.dpid, [dst.port], frame, dscp)
 
     def _ended(self, flow: Flow, before: Stage, why: str) -> None:
         self._set_ups.pop(flow, None)

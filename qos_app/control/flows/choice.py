@@ -17,6 +17,7 @@ from qos_app.control.network.linkview import LinkView
 from qos_app.control.network.topology import LinkKey, Path
 from qos_app.control.paths.best_effort import BestEffort
 from qos_app.control.paths.planner import Plan, Planner, Query, Refusal
+from qos_app.control.pipeline.placement import Traffic
 
 _SHUN_TIME = 10.0
 _NO_LINKS: frozenset[LinkKey] = frozenset()
@@ -43,6 +44,7 @@ class Setbacks:
 class Chooser:
     def __init__(self, context: Context, view: LinkView, flows: FlowTable, ledger: Ledger) -> None:
         self._context = context
+        self._first_gap = context.topology.first_gap
         self._flows = flows
         self._ledger = ledger
         self._planner = Planner(context, view)
@@ -67,8 +69,10 @@ class Chooser:
     def forgive(self, flow: Flow) -> None:
         self.setbacks.pop(flow, None)
 
-    def answer(self, query: Query, prefer: Plan | None = None) -> Plan | Refusal:
+    def answer(self, traffic: Traffic, query: Query, prefer: Plan | None = None) -> Plan | Refusal:
         """Keeps clear of switches that lately failed us, unless there is no other way."""
+        if query.demands.bandwidth_bps and (refusal := self._check_host_links(traffic, query)):
+            return refusal
         if shunned := self._shunned_links(query):
             plan = self._planner.plan(query._replace(avoid=query.avoid | shunned), prefer)
             if isinstance(plan, Plan):
@@ -89,18 +93,29 @@ class Chooser:
             if all(other.path == together.path for other in others) and self._planner.fits(
                 together, query
             ):
-                return together
+                return self.answer(flow.traffic, query, together)
             query = query._replace(avoid=query.avoid.union(*(other.links for other in others)))
-        plan = self.answer(query, prefer)
+        plan = self.answer(flow.traffic, query, prefer)
         if setbacks and isinstance(plan, Refusal):
             return plan._replace(reason=f"{setbacks.cause}; {plan.reason}")
         return plan
 
     def best_effort(self, flow: Flow, prefer: Path | None = None) -> Path | None:
         closed = self._closed_links(flow)
-        if prefer is not None and closed.isdisjoint(prefer):
-            return prefer
+        led_along = [other.path for other in self._flows.overriding(flow.traffic, is_booked=False)]
+        for path in (*led_along, prefer):
+            if path is not None and closed.isdisjoint(path) and not self._first_gap(path):
+                return path
         return self._best_effort.path(flow.traffic.src.dpid, flow.traffic.dst.dpid, closed)
+
+    def _check_host_links(self, traffic: Traffic, query: Query) -> Refusal | None:
+        for key in traffic.host_links:
+            if (bookable := self._context.bookable_mbps(key)) is not None:
+                others = self._context.bookings.spoken_for(key) - query.own.get(key, 0)
+                if (free := round(bookable * 1e6) - others) < query.demands.bandwidth_bps:
+                    needs = f"{query.demands.bandwidth_mbps:g} Mbit/s of bandwidth do not fit"
+                    return Refusal("bandwidth", f"{needs}: {key} has {max(0, free) / 1e6:g} free")
+        return None
 
     def _own(self, flow: Flow) -> dict[LinkKey, int]:
         own = dict.fromkeys(flow.wanted.links if flow.wanted else (), 0) | bookings_of(flow.held)

@@ -84,7 +84,7 @@ class Forwarding:
         target = self._hosts.by_mac.get(packet.dst_mac)
         if self._is_echo(port, frame) or self._learning.learn(packet, port.at) is None:
             return
-        dscp = 0 if packet.headers.is_ip else None
+        dscp = self._context.mark(0) if packet.headers.is_ip else None
         if is_copy or target is None:
             self._remember(port, frame, packet.is_resolution and bool(packet.dst_mac & MULTICAST))
             if not is_copy and packet.dst_mac != frames.CONTROLLER_MAC:

@@ -73,11 +73,9 @@ class Health:
             return Trouble(Ailment.NO_PATH, f"{gap} is down")
         if flow.doubt and not flow.awaits_switches:
             return Trouble(Ailment.NOT_INSTALLED, flow.doubt)
-        if flow.demands is None or not flow.is_admitted:
-            return None
         if why := self._crowded_out(wanted):
             return Trouble(Ailment.CROWDED_OUT, why)
-        return self._unmet(wanted, flow.demands)
+        return self._unmet(wanted, flow.demands) if flow.demands and flow.is_admitted else None
 
     def _lost_end(self, traffic: Traffic) -> str | None:
         for end in traffic.ends:
@@ -93,7 +91,9 @@ class Health:
 
     def _crowded_out(self, placement: Placement) -> str | None:
         links, is_booked = placement.links, placement.booked_bps > 0
-        if is_booked and (overbooked := self._ledger.overbooked(links)):
+        if self._ledger.may_be_overbooked and (
+            overbooked := self._ledger.overbooked(placement.booked_links)
+        ):
             return f"{overbooked[0]} no longer has the capacity for it"
         for other in self._flows.overriding(placement.traffic, is_booked):
             if other.path != placement.path and not set(other.links).isdisjoint(links):

@@ -6,7 +6,8 @@ switches confirm that no packet can enter it any more. A flow's packets take one
 time, so on a link that several of its placements share, the largest booking serves them all.
 """
 
-from collections.abc import Callable, Hashable, Iterable
+import sys
+from collections.abc import Callable, Collection, Hashable, Iterable
 from functools import partial
 from operator import attrgetter
 from typing import TypeVar
@@ -16,8 +17,9 @@ from qos_app.control.common.rules import Rule
 from qos_app.control.flows.flow import Flow
 from qos_app.control.flows.index import FlowSet, Index
 from qos_app.control.network.context import Context
+from qos_app.control.network.isolation import Isolator
 from qos_app.control.network.linkview import LinkView
-from qos_app.control.network.topology import ABSENCE, Endpoint, Link, LinkKey
+from qos_app.control.network.topology import ABSENCE, Endpoint, LinkKey
 from qos_app.control.pipeline.flow_rules import flow_rules
 from qos_app.control.pipeline.placement import Placement
 
@@ -26,7 +28,8 @@ _BOOKED = attrgetter("booked_bps")
 
 
 class Ledger:
-    def __init__(self, context: Context, view: LinkView) -> None:
+    def __init__(self, context: Context, view: LinkView, isolator: Isolator) -> None:
+        self._isolator = isolator
         self._context = context
         self._bookings = context.bookings
         self._view = view
@@ -86,8 +89,7 @@ class Ledger:
         """Keep bandwidth free at these sending ports for a flow that is not known yet, or stop."""
         for at in ports:
             _add(self._bookings.presumed, at, change_bps)
-            if link := self._context.topology.leaving.get(at):
-                self._view.sample_bandwidth([link.key])
+            self._bookings_changed([self._context.topology.key_from(at)])
 
     def carry(self, flow: Flow, rate_bps: int) -> None:
         """The flow was measured to send this much."""
@@ -97,28 +99,32 @@ class Ledger:
                 _add(self._bookings.carried, key, change)
             flow.carried_bps += change
 
-    def resized(self, link: Link) -> int:
-        """Returns its excess. Only a new capacity can give a link one."""
-        if self._bookings.reserved.get(link.key, 0) > link.capacity_mbps * 1e6:
-            self._shrunk.add(link.key)
+    def resized(self, key: LinkKey) -> int:
+        """Returns the link's excess. Only a new capacity can give it one."""
+        if self._bookings.reserved.get(key, 0) > self._bookable_bps(key):
+            self._shrunk.add(key)
         else:
-            self._shrunk.discard(link.key)
-        return self.excess_bps(link)
+            self._shrunk.discard(key)
+        return self.excess_bps(key)
 
     def overbooked(self, keys: Iterable[LinkKey]) -> list[LinkKey]:
-        if not self._shrunk:
-            return []
-        links = self._context.topology.links
-        return [k for k in keys if k in self._shrunk and k in links and self.excess_bps(links[k])]
+        return [key for key in keys if key in self._shrunk and self.excess_bps(key)]
 
-    def excess_bps(self, link: Link, more_bps: int = 0) -> int:
+    @property
+    def may_be_overbooked(self) -> bool:
+        return bool(self._shrunk)
+
+    def excess_bps(self, key: LinkKey, more_bps: int = 0) -> int:
         """How far the link's bookings pass its capacity, once those that are leaving have left."""
-        key = link.key
-        excess = self._bookings.reserved.get(key, 0) + more_bps - round(link.capacity_mbps * 1e6)
+        excess = self._bookings.reserved.get(key, 0) + more_bps - self._bookable_bps(key)
         for flow in self._leaving if excess > 0 else ():
             wanted = bookings_of([flow.wanted] if flow.wanted else [])
             excess -= bookings_of(flow.held).get(key, 0) - wanted.get(key, 0)
         return max(0, excess)
+
+    def _bookable_bps(self, key: LinkKey) -> int:
+        mbps = self._context.bookable_mbps(key)
+        return sys.maxsize if mbps is None else round(mbps * 1e6)
 
     def _settle(self, flow: Flow, done: Done, failure: Failure | None) -> None:
         is_outdated = flow in self._outdated
@@ -190,15 +196,18 @@ class Ledger:
             self._leaving[flow] = None
         else:
             self._leaving.pop(flow, None)
-        self._view.sample_bandwidth(changes)
+        self._bookings_changed(changes)
+
+    def _bookings_changed(self, keys: Collection[LinkKey]) -> None:
+        self._view.sample_bandwidth(keys)
+        self._isolator.follow_bookings(keys)
 
 
 def bookings_of(placements: Iterable[Placement]) -> dict[LinkKey, int]:
     """What one flow needs on each link, for its packets to take any of these placements."""
     amounts: dict[LinkKey, int] = {}
     for placement in sorted(placements, key=_BOOKED):
-        if placement.booked_bps:
-            amounts |= dict.fromkeys(placement.links, placement.booked_bps)
+        amounts |= dict.fromkeys(placement.booked_links, placement.booked_bps)
     return amounts
 
 

@@ -97,7 +97,7 @@ class Recovery:
         ports = [*rule.out_ports, *([rule.fallback] if rule.kind in ENTRIES else [])]
         new = {Endpoint(rule.dpid, port) for port in ports if port} - trail.presumed_at
         if flow := trail.reservation:
-            new -= {key.src for held in flow.held if held.booked_bps for key in held.links}
+            new -= {key.src for held in flow.held for key in held.booked_links}
         trail.presumed_at |= new
         self._admission.ledger.presume(new, trail.bandwidth_bps)
 
@@ -197,9 +197,8 @@ class Recovery:
         stored = flow.confirmed
         if stored and stored.path == plan.path and stored.booked_bps == booked:
             return True
-        held = stored.links if stored and stored.booked_bps else ()
-        links = [self._topology.links[key] for key in placement.links if key not in held]
-        if booked and any(ledger.excess_bps(link, booked) for link in links):
+        more = set(placement.booked_links).difference(stored.booked_links if stored else ())
+        if any(ledger.excess_bps(key, booked) for key in more):
             return False
         ledger.restore(flow, placement)
         return True

@@ -67,10 +67,15 @@ class Repair:
             pass
         elif flow.demands:
             return self._mend_admitted(flow, flow.demands, trouble)
-        elif not self._fall_back(flow, trouble):
-            setbacks = self._chooser.setbacks.get(flow)
-            self._report(flow, setbacks.cause if setbacks else f"{trouble.text}, with no other")
+        else:
+            self._mend_best_effort(flow, trouble)
         return True
+
+    def _mend_best_effort(self, flow: Flow, trouble: Trouble) -> None:
+        self._fall_back(flow, trouble)
+        if flow.stage is not Stage.ACTIVE and not flow.awaits_switches:
+            setbacks = self._chooser.setbacks.get(flow)
+            self._report(flow, setbacks.cause if setbacks else f"{trouble.text}; it has no other")
 
     def _report(self, flow: Flow, reason: str) -> None:
         self._lifecycle.apply(flow, Change.FALL_SHORT, reason)
@@ -128,17 +133,16 @@ class Repair:
         if not trouble.ailment.can_wait:
             self._fall_back(flow, trouble)
 
-    def _fall_back(self, flow: Flow, trouble: Trouble) -> bool:
-        """Go as best effort. False if even that has no way."""
+    def _fall_back(self, flow: Flow, trouble: Trouble) -> None:
+        """Go as best effort, if even that has a way."""
         wanted = flow.wanted
         stay = wanted.path if wanted and trouble.ailment is not Ailment.NO_PATH else None
         if self._admission.place_unbooked(flow, stay, trouble.text):
-            return True
+            return
         # With no rules, its packets come to the controller, which can still deliver them.
         has_moved = wanted and wanted.traffic != flow.traffic
         if has_moved or (flow in self._chooser.setbacks and (wanted or flow.held)):
             self._admission.ledger.withdraw(flow)
-        return False
 
     def _move(self, flow: Flow, plan: Plan, trouble: Trouble) -> bool:
         assert flow.demands

@@ -6,13 +6,15 @@ from dataclasses import replace
 from qos_app.control.common.match import Match
 from qos_app.control.flows.flow import Flow
 from qos_app.control.flows.index import FlowSet, Index
+from qos_app.control.network.context import Context
 from qos_app.control.network.topology import Endpoint
 from qos_app.control.pipeline import priorities
 from qos_app.control.pipeline.placement import ADMITTED_DSCP, Placement, Traffic
 
 
 class FlowTable:
-    def __init__(self) -> None:
+    def __init__(self, context: Context) -> None:
+        self._context = context
         self.by_id: dict[str, Flow] = {}
         self.by_match: dict[Match, Flow] = {}
         """The flows that packets started, which are all but the reservations."""
@@ -57,7 +59,7 @@ class FlowTable:
 
         They are of flows that differ from it only by a DSCP, which marking has made the same.
         """
-        if not self._with_dscp:
+        if not self._with_dscp or self._context.settings.marking == "keep":
             return []
         match, mark = traffic.match, traffic.mark(is_booked)
         keys = dict.fromkeys([match._replace(dscp=None), Match(match.eth_dst, match.eth_src)])

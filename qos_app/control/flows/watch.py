@@ -17,7 +17,7 @@ from qos_app.control.flows.repair import Repair
 from qos_app.control.network.changes import Changes
 from qos_app.control.network.context import Context
 from qos_app.control.network.linkview import LinkView
-from qos_app.control.network.topology import Link
+from qos_app.control.network.topology import LinkKey
 
 _SWEEPS_PER_INTERVAL = 4
 _PERSISTENCE = 0.2  # intervals
@@ -46,15 +46,16 @@ class Watch:
         self._lifecycle.listen(Stage.ENDED, self._make_room)
         context.schedule.every(lambda: context.interval / _SWEEPS_PER_INTERVAL, self._sweep)
 
-    def link_resized(self, link: Link) -> None:
+    def link_resized(self, key: LinkKey) -> None:
         """Upset flows, the least important and newest first, until the rest would fit."""
         ledger = self._admission.ledger
-        if not (excess := ledger.resized(link)):
+        if not (excess := ledger.resized(key)):
             return
-        newest_first = reversed(ledger.on_link.get(link.key, {}))
-        for flow in sorted(newest_first, key=lambda flow: -self._rank(flow)):
+        at = key.host_port
+        near = self._admission.flows.at_port.get(at, {}) if at else ledger.on_link.get(key, {})
+        for flow in sorted(near, key=self._rank)[::-1]:
             can_yield = self._context.topology.is_connected(flow.traffic.src.dpid)
-            if excess > 0 and can_yield and flow.wanted and flow.wanted.booked_bps:
+            if excess > 0 and can_yield and flow.wanted and key in flow.wanted.booked_links:
                 excess -= flow.wanted.booked_bps
                 self._lifecycle.apply(flow, Change.UPSET)
 

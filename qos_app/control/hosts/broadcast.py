@@ -169,6 +169,8 @@ class Broadcast:
                 rules += tree_rules.from_switch(at, outputs)
             elif at in self._open_ports:
                 rules += tree_rules.from_host(at, outputs, switch.features)
+        if self._context.settings.marking == "keep":
+            rules = [rule._replace(dscp=None) for rule in rules]
         self._unconfirmed.add(dpid)
         dataplane.replace(("broadcast", dpid), rules, partial(self._confirmed, dpid))
 

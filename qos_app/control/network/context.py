@@ -21,6 +21,10 @@ class Bookings:
     presumed: dict[Endpoint, int] = field(default_factory=dict)
     """By sending port: kept free after a restart, for flows that are yet to be taken back."""
 
+    def spoken_for(self, key: LinkKey) -> int:
+        reserved = self.reserved.get(key, 0)
+        return reserved + self.presumed.get(key.src, 0) if self.presumed else reserved
+
 
 @dataclass
 class Context:
@@ -30,6 +34,8 @@ class Context:
     dataplane: Dataplane
     topology: Topology = field(default_factory=Topology)
     bookings: Bookings = field(default_factory=Bookings)
+    limits_kbps: dict[Endpoint, int] = field(default_factory=dict)
+    """The ports whose unbooked traffic shares a meter. Only the isolator writes this."""
 
     @property
     def now(self) -> float:
@@ -42,4 +48,25 @@ class Context:
 
     def priority_queue(self, dpid: int, port: int) -> int | None:
         queue = self.settings.priority_queue
-        return queue if (port, queue) in self.topology.features(dpid).queues else None
+        has_it = (port, queue) in self.topology.features(dpid).queues
+        return queue if has_it and self.settings.isolation != "none" else None
+
+    def mark(self, dscp: int | None) -> int | None:
+        """This DSCP to set, unless packets are to keep theirs."""
+        return dscp if self.settings.marking == "rewrite" else None
+
+    def capacity_mbps(self, key: LinkKey) -> float | None:
+        """A host's link has one only if it is configured or shaped, and then the same both ways."""
+        if (at := key.host_port) is None:
+            return link.capacity_mbps if (link := self.topology.links.get(key)) else None
+        configured, port = self.settings.ports.get(at), self.topology.port(at)
+        shaped = port.shaping.port_mbps if port else None
+        return (configured.capacity_mbps if configured else None) or shaped
+
+    def bookable_mbps(self, key: LinkKey) -> float | None:
+        """Booked traffic goes no faster than the queue that it is put in."""
+        rates = [self.capacity_mbps(key)]
+        port = self.topology.port(key.src)
+        if port and (queue := self.priority_queue(*key.src)) is not None:
+            rates.append(port.shaping.queues_mbps.get(queue))
+        return min(filter(None, rates), default=None)

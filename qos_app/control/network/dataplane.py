@@ -31,6 +31,12 @@ class Dataplane(Protocol):
     def set_tree(self, dpid: int, ports: Sequence[int], on_refused: Callable[[], None]) -> None:
         """Say which ports `TREE` stands for. It takes a group, which the switch may refuse."""
 
+    def limit(self, at: Endpoint, kbps: int, on_refused: Callable[[], None]) -> None:
+        """Set the rate that `PORT_SHARE` stands for. It takes a meter, which may be refused."""
+
+    def stop_limiting(self, at: Endpoint) -> None:
+        """The port's meter goes with the last rule that uses it."""
+
     def confirm(self, dpid: int, done: Done) -> None:
         """Say when the switch has dealt with every change so far."""
 

@@ -62,15 +62,14 @@ class LinkView:
     def exact(self) -> routing.Network:
         return self._exact.get()
 
-    def unreserved_mbps(self, link: Link) -> float:
-        bookings = self._context.bookings
-        reserved = bookings.reserved.get(link.key, 0)
-        if bookings.presumed:
-            reserved += bookings.presumed.get(link.key.src, 0)
-        return (round(link.capacity_mbps * 1e6) - reserved) / 1e6
+    def room_mbps(self, link: Link, load_mbps: float) -> float:
+        """What can be booked beside the present bookings and this much unbooked traffic."""
+        booked = self._context.bookings.spoken_for(link.key)
+        most = min(link.bookable_mbps, link.capacity_mbps - load_mbps)
+        return max(0.0, (round(most * 1e6) - booked) / 1e6)
 
     def available_mbps(self, link: Link) -> float:
-        return max(0.0, self.unreserved_mbps(link) - link.unbooked_mbps)
+        return self.room_mbps(link, link.unbooked_mbps)
 
     def measured(self, link: Link) -> dict[str, float]:
         return {

@@ -1,5 +1,6 @@
 """Polls counters, and turns them into each link's capacity, load and loss."""
 
+import math
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import NamedTuple
@@ -47,20 +48,21 @@ class Monitor:
 
     def configure(self, link: Link, *, anew: bool = False) -> None:
         """Give the link its capacity and cost, and start advertising it if they changed."""
-        before = link.capacity_mbps, link.cost
+        before = link.capacity_mbps, link.bookable_mbps, link.cost
         # A setting at one end stands for both directions, unless the other end has its own.
         ends = [self._context.settings.ports.get(end, PortSettings()) for end in link.key]
         port = self._port_of(link)
         candidates = [
             *((end.capacity_mbps, "configured") for end in ends),
-            (port.shaping_mbps, "shaping"),
+            (port.shaping.port_mbps, "shaping"),
             (self._context.settings.default_capacity_mbps, "configured"),
             (port.description.speed_mbps, "reported"),
             (_UNKNOWN_CAPACITY_MBPS, "assumed"),
         ]
         link.capacity_mbps, link.capacity_source = next((c, why) for c, why in candidates if c)
         link.cost = next((end.cost for end in ends if end.cost is not None), 1.0)
-        if anew or (link.capacity_mbps, link.cost) != before:
+        link.bookable_mbps = self._context.bookable_mbps(link.key) or link.capacity_mbps
+        if anew or (link.capacity_mbps, link.bookable_mbps, link.cost) != before:
             self._view.start_advertising(link)
 
     def ports_counted(self, switch: Switch, readings: Readings) -> None:
@@ -155,7 +157,9 @@ class Monitor:
             counters = Counters(sent, received, sender.polled_at, skew)
         else:
             return False
-        if spares_admitted := self._drops_only_best_effort(link):
+        spares_admitted = self._drops_only_best_effort(link)
+        limit_mbps = self._context.limits_kbps.get(link.key.src, math.inf) / 1000
+        if spares_admitted or link.last_unbooked_mbps >= _SATURATED * limit_mbps:
             self._topology.crowded.add(link.key)
         else:
             self._topology.crowded.discard(link.key)

@@ -1,9 +1,10 @@
 """Switches, their ports and the links between them."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
+from types import MappingProxyType
 from typing import NamedTuple
 
 from qos_app.control.common.allowance import Allowance
@@ -23,8 +24,12 @@ class Endpoint(NamedTuple):
         return f"switch {self.dpid} port {self.port}"
 
 
+HOSTS = Endpoint(-1, 0)
+"""The far end of any port that faces hosts."""
+
+
 class LinkKey(NamedTuple):
-    """One direction of a link."""
+    """One direction of a link, or of the link between a switch and its hosts."""
 
     src: Endpoint
     dst: Endpoint
@@ -33,7 +38,13 @@ class LinkKey(NamedTuple):
     def reverse(self) -> "LinkKey":
         return LinkKey(self.dst, self.src)
 
+    @property
+    def host_port(self) -> Endpoint | None:
+        return self.dst if self.src == HOSTS else self.src if self.dst == HOSTS else None
+
     def __str__(self) -> str:
+        if at := self.host_port:
+            return f"the link {'to' if at == self.src else 'from'} the host at {at}"
         return f"link {self.src.dpid}:{self.src.port} to {self.dst.dpid}:{self.dst.port}"
 
 
@@ -81,6 +92,13 @@ class Role(Enum):
     """Gave back a broadcast that entered elsewhere, so it is shut out for a while."""
 
 
+class Shaping(NamedTuple):
+    """The rates that a port is held to, which OpenFlow does not report."""
+
+    port_mbps: float | None = None
+    queues_mbps: Mapping[int, float] = MappingProxyType({})
+
+
 class Hearing(NamedTuple):
     at: Endpoint
     time: float
@@ -93,7 +111,7 @@ class Port:
     role: Role = Role.DOWN
     role_since: float = 0.0
     up_since: float = 0.0
-    shaping_mbps: float | None = None
+    shaping: Shaping = field(default_factory=Shaping)
     counters: PortCounters = field(default_factory=PortCounters)
     polled_at: float = float("-inf")
     age: float | None = None
@@ -148,6 +166,8 @@ class Link:
     probe_lost_at: float = float("-inf")
     saturated_at: float = float("-inf")
     capacity_mbps: float = 0.0
+    bookable_mbps: float = 0.0
+    """Its capacity, or the ceiling of its priority queue if that is lower."""
     capacity_source: str = "reported"
     cost: float = 1.0
     is_stirring: bool = True
@@ -185,7 +205,7 @@ class Topology:
         self.late: set[LinkKey] = set()
         """Links whose probes are overdue: their delay is unknown."""
         self.crowded: set[LinkKey] = set()
-        """Full links whose probes pass the queue: their delay is unknown without priority."""
+        """Links on which unbooked traffic queues or is dropped, while probes pass freely."""
         self.version = 0
         self.most_links = 0
 
@@ -208,6 +228,11 @@ class Topology:
 
     def links_at(self, at: Endpoint) -> list[Link]:
         return [link for link in (self.leaving.get(at), self.arriving.get(at)) if link]
+
+    def key_from(self, at: Endpoint) -> LinkKey:
+        """Of the link that leaves this port, or else of its link to hosts."""
+        link = self.leaving.get(at)
+        return link.key if link else LinkKey(at, HOSTS)
 
     def first_gap(self, path: Path) -> LinkKey | None:
         for key in path:

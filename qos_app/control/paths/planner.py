@@ -173,7 +173,7 @@ class Planner:
         load = 0.0 if query.displace else link.unbooked_mbps
         if own_bps is not None:
             load = max(0.0, load - query.own_load_mbps)
-        room = max(0.0, self._view.unreserved_mbps(link) - load)
+        room = self._view.room_mbps(link, load)
         if not own_bps:
             return room
         is_enough = own_bps >= query.demands.bandwidth_bps

@@ -9,8 +9,9 @@ run back to the first switch and take the backup from there, so any one link may
 
 from math import ceil
 
-from qos_app.control.common.rules import CONTROLLER, Kind, Meter, Rule
+from qos_app.control.common.rules import CONTROLLER, PORT_SHARE, Kind, Meter, Rule
 from qos_app.control.network.context import Context
+from qos_app.control.network.isolation import isolation_of
 from qos_app.control.network.topology import Endpoint, Path, Topology, switches_of
 from qos_app.control.pipeline import priorities
 from qos_app.control.pipeline.placement import Placement
@@ -25,11 +26,12 @@ def flow_rules(placement: Placement, context: Context) -> list[Rule]:
     entries = entry_rules(placement, context)
     priority = priorities.of_transit(entries[0].priority)
     marked = [entry.match for entry in entries]
-    if traffic.dscp is not None:
+    if traffic.dscp is not None and context.mark(placement.mark) is not None:
         marked = [match._replace(dscp=placement.mark) for match in marked]
     transit = [
         Rule(dpid, Kind.TRANSIT, priority, in_port, match, (out,), fallback, None,
-             context.priority_queue(dpid, out) if is_booked else None)
+             context.priority_queue(dpid, out) if is_booked else None,
+             None if is_booked else _share_of(dpid, out, context))
         for (dpid, in_port), out, fallback in _transit_hops(placement, context.topology)
         for match in marked
     ]  # fmt: skip
@@ -55,9 +57,10 @@ def entry_rules(placement: Placement, context: Context) -> list[Rule]:
     features = context.topology.features(dpid)
     out = path[0].src.port if path else traffic.dst.port
     fallback = backup[0].src.port if backup and features.groups else None
-    meter = Meter(ceil(booked_bps / 1000)) if booked_bps and features.meters else None
+    policer = Meter(ceil(booked_bps / 1000)) if features.meters else None
+    meter = policer if booked_bps else _share_of(dpid, out, context)
     queue = context.priority_queue(dpid, out) if booked_bps else None
-    mark = traffic.mark(booked_bps > 0)
+    mark = context.mark(traffic.mark(booked_bps > 0))
     return [
         Rule(dpid, kind, priority, in_port, match, (out,), fallback, mark, queue, meter, timeout)
         for match in traffic.matches()
@@ -70,12 +73,8 @@ def unenforced(placement: Placement, context: Context) -> list[str]:
     gaps = []
     if placement.booked_bps and not features(src.dpid).meters:
         gaps.append(f"policing: switch {src.dpid} has no meters")
-    bare = [key.src for key in path if context.priority_queue(*key.src) is None]
-    if placement.booked_bps and bare:
-        gaps.append(
-            "priority: left to links that honour its DSCP (as emulated ones do), since there is "
-            f"no queue {context.settings.priority_queue} on " + ", ".join(map(str, bare))
-        )
+    if placement.booked_bps:
+        gaps += _isolation_gaps([key.src for key in path], context)
     if placement.backup:
         gaps += [
             f"fast failover: switch {dpid} has no fast-failover groups"
@@ -83,6 +82,26 @@ def unenforced(placement: Placement, context: Context) -> list[str]:
             if not features(dpid).groups
         ]
     return gaps
+
+
+def _isolation_gaps(ports: list[Endpoint], context: Context) -> list[str]:
+    def listed(kind: str) -> str:
+        return ", ".join(str(at) for at in ports if isolation_of(at, context) == kind)
+
+    gaps, settings = [], context.settings
+    if by_dscp := listed("dscp"):
+        gaps.append(
+            "priority: left to links that honour its DSCP (as emulated ones do), since there is "
+            f"no queue {settings.priority_queue} on {by_dscp}"
+        )
+    if bare := listed("none"):
+        why = "links.isolation is none" if settings.isolation == "none" else "no queue or meter"
+        gaps.append(f"priority: nothing keeps other traffic out of its way at {bare} ({why})")
+    return gaps
+
+
+def _share_of(dpid: int, port: int, context: Context) -> Meter | None:
+    return PORT_SHARE if (dpid, port) in context.limits_kbps else None
 
 
 def _transit_hops(placement: Placement, topology: Topology) -> list[_Hop]:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from qos_app.control.common.match import Match, Selector
-from qos_app.control.network.topology import Endpoint, Path
+from qos_app.control.network.topology import HOSTS, Endpoint, LinkKey, Path
 
 # RFC 5865's code point for traffic that was admitted against capacity.
 ADMITTED_DSCP = 44
@@ -30,6 +30,10 @@ class Traffic(NamedTuple):
     @property
     def ends(self) -> tuple[Endpoint, Endpoint]:
         return self.src, self.dst
+
+    @property
+    def host_links(self) -> Path:
+        return LinkKey(HOSTS, self.src), LinkKey(self.dst, HOSTS)
 
     @property
     def dscp(self) -> int | None:
@@ -59,6 +63,10 @@ class Placement(NamedTuple):
     @property
     def links(self) -> Path:
         return (self.path or ()) + (self.backup or ())
+
+    @property
+    def booked_links(self) -> Path:
+        return self.links + self.traffic.host_links if self.booked_bps else ()
 
     @property
     def mark(self) -> int | None:
