@@ -4,20 +4,22 @@ import json
 from ipaddress import ip_network
 from typing import Any
 
-from qos_app.control.common.match import Selector, format_mac
+from qos_app.control.common.match import UNTAGGED, Selector, format_mac
 from qos_app.control.common.settings import Demands
 from qos_app.control.flows.records import ReservationRecord
 from qos_app.control.network.topology import Endpoint, LinkKey, Path
 from qos_app.store.base import StoreError, TextStore
 
-FORMAT = 1
+FORMAT = 2
+"""The newest. Only a record whose match names a VLAN needs it; any other is written as format 1,
+so that the release before can still read it."""
 
 
 def to_text(record: ReservationRecord) -> str:
     selector, demands = record.selector, record.demands
     return json.dumps(
         {
-            "format": FORMAT,
+            "format": 2 if selector.vlan else 1,
             "idempotency_key": record.idempotency_key,
             "src": _end(str(selector.src), record.src_mac, record.src),
             "dst": _end(str(selector.dst), record.dst_mac, record.dst),
@@ -34,6 +36,8 @@ def to_text(record: ReservationRecord) -> str:
             "path": record.path,
             "backup": record.backup,
             "booked": record.is_booked,
+            **({"vlan": selector.vlan} if selector.vlan else {}),
+            **({"hosts_vlan": record.hosts_vlan} if record.hosts_vlan else {}),
         }
     )
 
@@ -65,6 +69,7 @@ def _from_text(record_id: str, text: str) -> ReservationRecord:
         _ports(stored["src_ports"]),
         _ports(stored["dst_ports"]),
         stored["dscp"],
+        stored.get("vlan"),
     )
     demands = Demands(
         float(stored["bandwidth_mbps"]),
@@ -89,6 +94,7 @@ def _from_text(record_id: str, text: str) -> ReservationRecord:
         _path(stored["path"]),
         _path(stored["backup"]),
         stored["booked"],
+        stored.get("hosts_vlan", UNTAGGED),
     )
 
 

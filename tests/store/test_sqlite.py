@@ -7,7 +7,7 @@ import pytest
 
 from qos_app.control.common.settings import Demands
 from qos_app.store.base import StoreError
-from qos_app.store.records import load_records, to_text
+from qos_app.store.records import FORMAT, load_records, to_text
 from qos_app.store.sqlite import SqliteStore
 from tests.store.samples import RECORD, VERSION_1
 
@@ -58,7 +58,7 @@ def set_record(path, text):
         (lambda path: execute(path, "PRAGMA user_version = 2"), "from a newer qos-app"),
         (lambda path: execute(path, "PRAGMA application_id = 7"), "another program's"),
         (lambda path: set_record(path, "{"), "reservation '0123456789ab' is damaged"),
-        (lambda path: set_record(path, json.dumps({"format": 2})), "from a newer qos-app"),
+        (lambda path: set_record(path, json.dumps({"format": FORMAT + 1})), "from a newer qos-app"),
     ],
 )
 def test_a_store_that_cannot_be_read_is_refused_and_left_as_it_is(path, damage, cause):

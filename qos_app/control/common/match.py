@@ -14,6 +14,8 @@ PROTOCOLS = {"icmp": ICMP, "tcp": TCP, "udp": UDP, "icmpv6": ICMPV6, "sctp": SCT
 WITH_PORTS = (TCP, UDP, SCTP)
 ETH_TYPES = {4: IPV4, 6: IPV6}
 MULTICAST = 1 << 40
+UNTAGGED = 0
+HAS_TAG, VLAN_BITS = 0x1000, 0xFFF
 
 
 class Masked(NamedTuple):
@@ -34,6 +36,13 @@ class Match(NamedTuple):
     src_port: int | Masked | None = None
     dst_port: int | Masked | None = None
     icmpv6_type: int | None = None
+    tag: int | None = None
+    """As in OpenFlow: `UNTAGGED`, or a VLAN's number plus `HAS_TAG`."""
+
+    @property
+    def vlan(self) -> int | None:
+        """A tag that only gives a priority has the number 0, and so counts as untagged."""
+        return self.tag and self.tag & VLAN_BITS
 
     @property
     def is_ip(self) -> bool:
@@ -58,8 +67,11 @@ class Selector:
     src_ports: range | None = None
     dst_ports: range | None = None
     dscp: int | None = None
+    vlan: int | None = None
 
     def covers(self, headers: Match) -> bool:
+        if self.vlan is not None and headers.vlan != self.vlan:
+            return False
         if self.dscp is not None and headers.dscp != self.dscp:
             return False
         protocols = self._protocols(headers.eth_type)
@@ -79,20 +91,21 @@ class Selector:
         return (
             (ours is None or theirs is None or not set(ours).isdisjoint(theirs))
             and (self.dscp is None or other.dscp is None or self.dscp == other.dscp)
+            and (self.vlan is None or other.vlan is None or self.vlan == other.vlan)
             and _ranges_meet(self.src_ports, other.src_ports)
             and _ranges_meet(self.dst_ports, other.dst_ports)
         )
 
     @property
     def specificity(self) -> int:
-        fields = (self.protocol, self.src_ports, self.dst_ports, self.dscp)
+        fields = (self.protocol, self.src_ports, self.dst_ports, self.dscp, self.vlan)
         return sum(field is not None for field in fields)
 
     def matches(self) -> list[Match]:
         """Exactly these packets. A port range needs masks, which not every switch has."""
         return [
             Match(None, None, eth_type, self.dscp, protocol, _masked(self.src), _masked(self.dst),
-                  src_port, dst_port)
+                  src_port, dst_port, tag=self.vlan and self.vlan | HAS_TAG)
             for eth_type in self._eth_types()
             for protocol, src_port, dst_port in product(
                 self._protocols(eth_type) or [None],

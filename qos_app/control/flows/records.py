@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from qos_app.control.common.failure import Done
-from qos_app.control.common.match import Selector
+from qos_app.control.common.match import UNTAGGED, Selector
 from qos_app.control.common.settings import Demands
 from qos_app.control.network.topology import Endpoint, Path
 
@@ -24,6 +24,8 @@ class ReservationRecord:
     path: Path | None
     backup: Path | None
     is_booked: bool
+    hosts_vlan: int = UNTAGGED
+    """Where its hosts were found, whether or not its selector names a VLAN."""
 
 
 class Store(Protocol):

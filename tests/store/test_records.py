@@ -1,0 +1,17 @@
+import json
+from dataclasses import replace
+
+from qos_app.store.records import read_records, to_text
+from tests.store.samples import FORMAT_2, RECORD
+
+
+def test_a_record_that_names_a_vlan_is_of_format_2():
+    record = replace(RECORD, selector=replace(RECORD.selector, vlan=10), hosts_vlan=10)
+    assert read_records({RECORD.id: FORMAT_2}, "sample") == [record]
+    assert json.loads(to_text(record)) == json.loads(FORMAT_2)
+
+
+def test_any_other_record_stays_of_format_1():
+    for record in RECORD, replace(RECORD, hosts_vlan=10):
+        assert json.loads(to_text(record))["format"] == 1
+        assert read_records({RECORD.id: to_text(record)}, "sample") == [record]
