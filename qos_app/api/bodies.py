@@ -30,13 +30,17 @@ def _describe_spellings(schema: dict[str, Any]) -> None:
 
 
 class PathRequest(Asking):
-    """Traffic from one host to another, and what it asks of its path."""
+    """Traffic from one host to another, and what it asks of its path.
+
+    Of `match`, only `vlan` bears on the path, since it says which hosts are meant.
+    """
 
     model_config = ConfigDict(json_schema_extra=_describe_spellings)
 
     src: fields.Address
     dst: fields.Address
     protect: StrictBool = False
+    match: Packets = Packets()
 
     @model_validator(mode="after")
     def _one_family(self) -> "PathRequest":
@@ -47,8 +51,6 @@ class PathRequest(Asking):
 
 class ReservationRequest(PathRequest):
     """With no `match`, it covers every IP packet from src to dst."""
-
-    match: Packets = Packets()
 
     @model_validator(mode="after")
     def _can_be_installed(self) -> "ReservationRequest":

@@ -132,6 +132,7 @@ def _match_view(flow: Flow) -> dict[str, int | str]:
             view[end] = str(address_of(match.eth_type, value)) if isinstance(value, int) else None
         view["protocol"] = _protocol_view(match.protocol)
         view |= {key: getattr(match, key) for key in ("src_port", "dst_port", "dscp")}
+        view["vlan"] = match.vlan or None
     return _given(view)
 
 
@@ -144,6 +145,7 @@ def selector_view(selector: Selector) -> dict[str, int | str]:
             "src_port": _ports_view(selector.src_ports),
             "dst_port": _ports_view(selector.dst_ports),
             "dscp": selector.dscp,
+            "vlan": selector.vlan,
         }
     )
 

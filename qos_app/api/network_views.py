@@ -71,7 +71,12 @@ def _port_view(port: Port) -> schemas.Port:
 
 def host_view(host: Host) -> schemas.Host:
     ips = sorted(host.addresses, key=lambda address: (address.version, address))
-    return {"mac": format_mac(host.mac), "ips": list(map(str, ips)), **endpoint_view(host.at)}
+    return {
+        "mac": format_mac(host.mac),
+        "ips": list(map(str, ips)),
+        "vlan": host.vlan or None,
+        **endpoint_view(host.at),
+    }
 
 
 def link_view(controller: Controller, link: Link) -> schemas.Link:
@@ -121,7 +126,7 @@ def stats_view(controller: Controller) -> schemas.Stats:
     return {
         "switches": sum(1 for _ in context.topology.connected()),
         "links": len(context.topology.links),
-        "hosts": len(controller.hosts.by_mac),
+        "hosts": len(controller.hosts),
         "flows": len(controller.flows.by_id),
         "degraded_flows": troubled.count(Stage.DEGRADED),
         "refused_flows": troubled.count(Stage.REFUSED),

@@ -15,7 +15,7 @@ from pydantic import (
 from qos_app.api.flow_views import kind_of
 from qos_app.api.schemas import FlowKind
 from qos_app.config import fields
-from qos_app.control.common.match import address_of
+from qos_app.control.common.match import UNTAGGED, address_of
 from qos_app.control.common.settings import Service
 from qos_app.control.controller import Controller
 from qos_app.control.flows.flow import Flow
@@ -130,7 +130,7 @@ class ReservationQuery(Page):
         if ends := [end for end in (match.src, match.dst) if isinstance(end, int)]:
             return any(address_of(match.eth_type, end) == self.ip for end in ends)
         # Best effort may go by MAC addresses alone.
-        host = controller.hosts.by_address.get(self.ip) if self.ip else None
+        host = controller.hosts.owners(self.ip).get(match.vlan or UNTAGGED) if self.ip else None
         return host is not None and host.mac in flow.traffic.macs
 
 

@@ -123,7 +123,7 @@ class Routes:
                 else:
                     reply(flow_views.path_view(controller, ends[0].at, ends[1].at, demands))
 
-            controller.reservations.locate(body.src, body.dst, located)
+            controller.reservations.locate(body.src, body.dst, located, body.match.vlan)
 
         return self._carry_out(command)
 

@@ -65,6 +65,8 @@ class Switch(_Documented):
 class Host(Endpoint):
     mac: str
     ips: list[str]
+    vlan: int | None
+    """Null for a host that sends no tag."""
 
 
 class Measured(_Documented):
@@ -151,7 +153,7 @@ class Demands(_Documented):
 class Service(_Documented):
     name: str
     match: dict[str, int | str]
-    """Any of src, dst, protocol, src_port, dst_port and dscp."""
+    """Any of src, dst, protocol, src_port, dst_port, dscp and vlan."""
     demands: Demands
     """What each of its flows asks for."""
     algorithm: str
@@ -187,7 +189,7 @@ class Flow(Paths):
     kind: FlowKind
     service: str | None
     match: dict[str, int | str]
-    """Any of eth_src, eth_dst, eth_type, src, dst, protocol, src_port, dst_port and dscp."""
+    """Any of eth_src, eth_dst, eth_type, src, dst, protocol, src_port, dst_port, dscp and vlan."""
     algorithm: str | None
     demands: Demands | None
     state: Literal["installing", "active", "degraded", "refused"]

@@ -68,8 +68,8 @@ def traffic_text(match: Json) -> str:
         return f"[{address}]:{port}" if ":" in str(address) else f"{address}:{port}"
 
     protocol = f"{match['protocol']} " if "protocol" in match else ""
-    dscp = f" dscp {match['dscp']}" if "dscp" in match else ""
-    return f"{protocol}{end('src')} > {end('dst')}{dscp}"
+    marks = "".join(f" {key} {match[key]}" for key in ("dscp", "vlan") if key in match)
+    return f"{protocol}{end('src')} > {end('dst')}{marks}"
 
 
 def path_facts(answer: Json, names: SwitchNames) -> dict[str, object]:

@@ -68,7 +68,7 @@ def flow_data(names: SwitchNames) -> Columns:
         **fields("id", "kind", "service", "state", "algorithm"),
         "src": lambda flow: flow["match"].get("src") or flow["match"].get("eth_src"),
         "dst": lambda flow: flow["match"].get("dst") or flow["match"].get("eth_dst"),
-        **fields("match.protocol", "match.src_port", "match.dst_port", "match.dscp"),
+        **fields("match.protocol", "match.src_port", "match.dst_port", "match.dscp", "match.vlan"),
         **fields("reserved_mbps"),
         "rate_mbps": field("measured_mbps"),
         **fields("totals.delay_ms", "totals.jitter_ms", "totals.loss", "totals.hops"),

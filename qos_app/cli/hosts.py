@@ -22,12 +22,13 @@ def hosts(client: "Client", **form: bool) -> None:
         **fields("mac"),
         "switch": lambda host: names.of(host["dpid"]),
         **fields("port"),
+        **(fields("vlan") if any(host.get("vlan") for host in found) else {}),
     }
     data: Columns = {
         "ips": lambda host: " ".join(host["ips"]),
         **fields("mac"),
         "switch": table["switch"],
-        **fields("dpid", "port"),
+        **fields("dpid", "port", "vlan"),
     }
     print_list(
         found, table, data, empty="No hosts. One is known once it has sent a packet.", **form

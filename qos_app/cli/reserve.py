@@ -14,7 +14,7 @@ from qos_app.cli.names import SwitchNames
 if TYPE_CHECKING:
     from qos_app.cli.client import Client
 
-_MATCH_FIELDS = "protocol", "src_port", "dst_port", "dscp"
+_MATCH_FIELDS = "protocol", "src_port", "dst_port", "dscp", "vlan"
 
 
 @click.command(short_help="Reserve bandwidth and delay from one host to another.")
@@ -29,6 +29,7 @@ _MATCH_FIELDS = "protocol", "src_port", "dst_port", "dscp"
 @click.option("--src-port", metavar="PORT", help="Only this port, or a range such as 5000-5100.")
 @click.option("--dst-port", metavar="PORT", help="Likewise.")
 @click.option("--dscp", metavar="NAME", help="Only packets with this mark, such as EF or 46.")
+@click.option("--vlan", metavar="N", help="Only packets with this tag, between that VLAN's hosts.")
 @click.option("--protect", is_flag=True, help="Add a backup path that switches take by themselves.")
 @click.option("--minimize", metavar="METRIC", help="hops, cost, delay, jitter or loss.")
 @click.option("--algorithm", metavar="NAME", help="Default: hmpr, or exact with --minimize.")
@@ -58,12 +59,12 @@ def reserve(
     if key is not None and not re.fullmatch("[!-~]+", key):
         raise click.BadParameter("must be one word of printable ASCII", param_hint="--key")
     body = {name: value for name, value in options.items() if value is not None}
-    match = {name: body.pop(name) for name in _MATCH_FIELDS if name in body}
+    body["match"] = {name: body.pop(name) for name in _MATCH_FIELDS if name in body}
     body["parameters"] = _pairs(parameters)
     if dry_run:
         _ask(client, body, as_json)
         return
-    made = _post_once(client, {**body, "match": match}, key or secrets.token_hex(16))
+    made = _post_once(client, body, key or secrets.token_hex(16))
     if as_json:
         display.print_json(made)
     else:

@@ -24,7 +24,8 @@ _TABLE: Columns = {
 _DATA: Columns = {
     **fields("name"),
     **fields(
-        *(f"match.{key}" for key in ("src", "dst", "protocol", "src_port", "dst_port", "dscp"))
+        *(f"match.{key}" for key in ("src", "dst", "protocol", "src_port", "dst_port", "dscp")),
+        "match.vlan",
     ),
     **fields("demands.bandwidth_mbps", "demands.max_delay_ms", "demands.max_jitter_ms"),
     **fields("demands.max_loss", "demands.max_hops", "demands.protect", "algorithm", "on_refusal"),

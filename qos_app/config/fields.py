@@ -148,6 +148,7 @@ Bandwidth = Annotated[float, PlainValidator(_bandwidth), _written("6Mbps")]
 Milliseconds = Annotated[float, PlainValidator(units.parse_duration), _written("20ms")]
 Ratio = Annotated[float, PlainValidator(units.parse_ratio), _written("0.5%")]
 Hops = Annotated[int, whole_between(0, 65535), _written(4)]
+Vlan = Annotated[int, whole_between(1, 4094), _written(10)]
 Dpid = Annotated[int, PlainValidator(_dpid), _written(1, "0x1")]
 Listen = Annotated[
     HostPort, PlainValidator(lambda value: parse_host_port(value, 8181)), _written("127.0.0.1:8181")

@@ -42,6 +42,7 @@ class Packets(fields.Section):
     src_port: fields.Ports | None = None
     dst_port: fields.Ports | None = None
     dscp: fields.Dscp | None = None
+    vlan: fields.Vlan | None = None
 
     @model_validator(mode="after")
     def _protocol_has_ports(self) -> "Packets":
@@ -50,7 +51,9 @@ class Packets(fields.Section):
         return self
 
     def selector(self) -> Selector:
-        return Selector(None, None, self.protocol, self.src_port, self.dst_port, self.dscp)
+        return Selector(
+            None, None, self.protocol, self.src_port, self.dst_port, self.dscp, self.vlan
+        )
 
 
 class Asking(fields.Section):

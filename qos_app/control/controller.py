@@ -261,14 +261,14 @@ class Controller:
         self._upset(self.flows.at_port.get(port.at, ()))
 
     def _host_found(self, host: Host) -> None:
-        self.reservations.follow(host, self.hosts.claimed.intersection(host.addresses))
+        self.reservations.follow(host, self.hosts.claims_of(host))
 
     def _host_left(self, host: Host, why: str) -> None:
-        for flow in list(self.flows.of_host.get(host.mac, ())):
+        for flow in list(self.flows.started_with(host)):
             self.admission.end(flow, why)
 
     def _has_flows(self, host: Host) -> bool:
-        return host.mac in self.flows.of_host or host.mac in self.flows.reservations_of
+        return any(self.flows.started_with(host)) or host.mac in self.flows.reservations_of
 
     def _flows_ending_at(self, switch: Switch) -> list[Flow]:
         at_port = self.flows.at_port

@@ -33,6 +33,7 @@ _PORT_DISABLED = of.OFPPC_PORT_DOWN | of.OFPPC_NO_RECV | of.OFPPC_NO_FWD | of.OF
 _PORT_DEAD = of.OFPPS_LINK_DOWN | of.OFPPS_BLOCKED
 _MATCH_FIELDS = {
     **{name: name for name in ("eth_dst", "eth_src", "eth_type", "icmpv6_type")},
+    "vlan_vid": "tag",
     "ip_dscp": "dscp",
     "ip_proto": "protocol",
     **{f"{ip}_{end}": end for ip in ("ipv4", "ipv6") for end in ("src", "dst")},

@@ -28,6 +28,7 @@ _LEAST_BURST_KBITS = 128
 # OXM field numbers, and sizes in bytes.
 _IN_PORT_FIELD = b"\x80\x00\x00\x04"
 _ETH_DST, _ETH_SRC, _ETH_TYPE, _DSCP, _PROTOCOL, _ICMPV6_TYPE = 3, 4, 5, 8, 10, 29
+_VLAN_VID = 6
 _ADDRESS_FIELDS = {False: (11, 12, 4), True: (26, 27, 16)}
 _PORT_FIELDS: dict[int | None, int] = {TCP: 13, UDP: 15, SCTP: 17}
 
@@ -75,6 +76,7 @@ def header_fields(match: Match) -> bytes:
             _field(_ETH_DST, 6, match.eth_dst),
             _field(_ETH_SRC, 6, match.eth_src),
             _field(_ETH_TYPE, 2, match.eth_type),
+            _field(_VLAN_VID, 2, match.tag),
             _field(_DSCP, 1, match.dscp),
             _field(_PROTOCOL, 1, match.protocol),
             addresses + ports if src < port else ports + addresses,  # in the order of their numbers

@@ -90,7 +90,7 @@ def test_a_host_plugged_in_where_a_link_was_is_served():
     world.run(1)
     host.announce()
     world.run(1)
-    assert world.controller.hosts.by_mac[host.mac].at == host.at
+    assert world.controller.hosts.get(host.mac).at == host.at
 
 
 @pytest.mark.parametrize("age", [0, 5])
@@ -128,6 +128,6 @@ def test_a_port_that_gives_broadcasts_back_is_shut_out_for_a_while():
     world.hosts[4].send(question)
     world.run(0.2)
     assert role(world, world.hosts[4].at) is Role.LOOPED
-    assert world.controller.hosts.by_mac[1].at == world.hosts[1].at
+    assert world.controller.hosts.get(1).at == world.hosts[1].at
     assert world.trace(world.hosts[4], question)[1] == ["controller"]
     world.run_until(lambda: role(world, world.hosts[4].at) is Role.EDGE, 12)

@@ -43,8 +43,8 @@ def test_a_host_that_invents_addresses_and_flows_is_bounded(monkeypatch):
         rogue.send(packets.udp(0x020000000000 + number, rogue.mac, "10.8.0.1", rogue.ip, 9))
     assert path_of(call(world)) == FAST
     assert len(world.flows) == 51
-    assert len(world.controller.hosts.by_mac) == hosts.MAX_HOSTS_PER_PORT + 4
-    assert len(world.controller.hosts.by_mac[rogue.mac].addresses) == hosts.MAX_ADDRESSES_PER_HOST
+    assert len(world.controller.hosts) == hosts.MAX_HOSTS_PER_PORT + 4
+    assert len(world.controller.hosts.get(rogue.mac).addresses) == hosts.MAX_ADDRESSES_PER_HOST
     assert {"too_many_flows", "too_many_hosts", "throttled_packets"} <= set(world.faults)
     judge(world).links_are_as_cabled()
 

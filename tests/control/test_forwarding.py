@@ -119,7 +119,7 @@ def test_idle_flows_and_then_their_hosts_leave_nothing():
     world.run(10)
     assert {dpid: set(switch.flows) for dpid, switch in world.switches.items()} == before
     assert len(world.switches[1].meters) == meters
-    assert not world.controller.hosts.by_mac
+    assert not world.controller.hosts
     assert not any(
         index for index in vars(world.controller.flows).values() if isinstance(index, dict)
     )

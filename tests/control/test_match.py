@@ -39,11 +39,11 @@ def test_a_prefix_covers_its_own_family_only():
     assert not selector.covers(frames.parse(packets.udp(1, 2, "::1", "::2", 9)).headers)
 
 
-def test_a_vlan_tag_and_ipv6_extension_headers_are_passed_over():
+def test_a_vlan_tag_is_read_and_ipv6_extension_headers_are_passed_over():
     plain = packets.udp(1, 2, "fd00::1", "fd00::2", 5060, dscp=46)
     options = plain[:20] + b"\x00" + plain[21:54] + bytes([17, 1]) + bytes(14) + plain[54:]
     tagged = options[:12] + b"\x81\x00\x00\x07" + options[12:]
-    assert frames.parse(tagged) == frames.parse(plain)
+    assert frames.parse(tagged).headers == frames.parse(plain).headers._replace(tag=0x1007)
     assert frames.parse(plain).headers[3:9] == (
         46,
         17,

@@ -3,7 +3,7 @@
 import struct
 from ipaddress import ip_address
 
-ETH_DST, ETH_SRC, ETH_TYPE, DSCP, PROTOCOL = 3, 4, 5, 8, 10
+ETH_DST, ETH_SRC, ETH_TYPE, VLAN, DSCP, PROTOCOL = 3, 4, 5, 6, 8, 10
 BROADCAST = 0xFFFFFFFFFFFF
 
 
@@ -27,13 +27,32 @@ def arp(operation, src_mac, src, dst_mac, dst):
     return ethernet(src_mac, dst_mac, 0x0806, body)
 
 
+def neighbour_advertisement(src_mac, src, dst_mac, dst):
+    body = struct.pack("!B3xI", 136, 0x60 << 24) + ip_address(src).packed
+    head = struct.pack("!IHBB", 6 << 28, len(body), 58, 255)
+    return ethernet(src_mac, dst_mac, 0x86DD, head + ip_address(src).packed + dst + body)
+
+
+def tagged(frame, vlan):
+    return frame if vlan is None else frame[:12] + struct.pack("!HH", 0x8100, vlan) + frame[12:]
+
+
+def untagged(frame):
+    """(the frame without its tag, its VLAN or None)."""
+    if frame[12:14] != b"\x81\x00":
+        return frame, None
+    return frame[:12] + frame[16:], int.from_bytes(frame[14:16], "big") & 0xFFF
+
+
 def fields(frame):
     """A frame's values by OXM field number."""
+    frame, vlan = untagged(frame)
 
     def number(start, size):
         return int.from_bytes(frame[start : start + size], "big")
 
     found = {ETH_DST: number(0, 6), ETH_SRC: number(6, 6), ETH_TYPE: number(12, 2)}
+    found[VLAN] = 0 if vlan is None else 0x1000 | vlan
     if found[ETH_TYPE] == 0x0800:
         found |= {DSCP: number(15, 1) >> 2, PROTOCOL: number(23, 1)}
         found |= {11: number(26, 4), 12: number(30, 4)}
@@ -52,6 +71,8 @@ def fields(frame):
 
 
 def with_dscp(frame, dscp):
+    if frame[12:14] == b"\x81\x00":
+        return frame[:16] + with_dscp(untagged(frame)[0], dscp)[12:]
     if frame[12:14] == b"\x08\x00":
         return frame[:15] + bytes([dscp << 2 | frame[15] & 3]) + frame[16:]
     assert frame[12:14] == b"\x86\xdd", "only IP has a DSCP"

@@ -37,30 +37,40 @@ class Host:
     def __init__(self, world, number, at):
         self.world, self.mac, self.at = world, number, at
         self.ip, self.ipv6 = f"10.0.0.{number}", f"fd00::{number}"
+        self.vlan = None
         self.received = []
 
     def frame(self, to, port, dscp=0, ipv6=False, **more):
         ips = (self.ipv6, to.ipv6) if ipv6 else (self.ip, to.ip)
-        return packets.udp(self.mac, to.mac, *ips, port, dscp, **more)
+        return packets.tagged(packets.udp(self.mac, to.mac, *ips, port, dscp, **more), self.vlan)
 
     def send(self, frame):
         self.world.switches[self.at[0]].receive(self.at[1], frame)
 
     def announce(self):
-        self.send(packets.arp(1, self.mac, self.ip, packets.BROADCAST, self.ip))
+        self.say(packets.arp(1, self.mac, self.ip, packets.BROADCAST, self.ip))
+
+    def say(self, frame):
+        self.send(packets.tagged(frame, self.vlan))
 
     def receive(self, frame):
         self.received.append(frame)
+        frame, vlan = packets.untagged(frame)
+        if vlan != self.vlan:
+            return
+        asker = int.from_bytes(frame[6:12], "big")
+        if packets.fields(frame).get(29) == 135 and frame[62:78] == ip_address(self.ipv6).packed:
+            self.say(packets.neighbour_advertisement(self.mac, self.ipv6, asker, frame[22:38]))
         if (
             frame[12:22] == packets.arp(1, 0, 0, 0, 0)[12:22]
             and frame[38:42] == ip_address(self.ip).packed
         ):
-            self.send(packets.arp(2, self.mac, self.ip, int.from_bytes(frame[6:12], "big"), 0))
+            self.say(packets.arp(2, self.mac, self.ip, asker, 0))
 
     def data(self):
         """The IP packets that have arrived since the last call."""
         arrived, self.received = self.received, []
-        return [frame for frame in arrived if frame[12:14] in (b"\x08\x00", b"\x86\xdd")]
+        return [frame for frame in arrived if packets.DSCP in packets.fields(frame)]
 
 
 class MemoryStore:

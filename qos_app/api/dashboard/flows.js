@@ -28,12 +28,13 @@ const nameOf = (flow) =>
 const endsOf = ({ match }, network) =>
   `${match.src ?? network.hostName(match.eth_src)} → ${match.dst ?? network.hostName(match.eth_dst)}`;
 
-const packetsOf = ({ match: { protocol, src_port, dst_port, dscp } }) =>
+const packetsOf = ({ match: { protocol, src_port, dst_port, dscp, vlan } }) =>
   [
     protocol,
     src_port != null && `from port ${src_port}`,
     dst_port != null && `to port ${dst_port}`,
     dscp != null && `DSCP ${dscp}`,
+    vlan != null && `in VLAN ${vlan}`,
   ]
     .filter(Boolean)
     .join(" ");

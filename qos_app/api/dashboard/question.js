@@ -57,7 +57,7 @@ export class Question {
   async #ask() {
     this.#forget();
     const key = this.#key;
-    const answer = await send("POST", "v1/paths", { ...this.#read(), match: undefined });
+    const answer = await send("POST", "v1/paths", this.#read());
     if (key !== this.#key) return;
     if (answer.status !== "found") {
       this.#show(null, notice(html("b", {}, VERDICTS[answer.status]), " ", answer.reason));

@@ -6,9 +6,12 @@ from typing import NamedTuple
 
 from qos_app.control.common.match import (
     ARP,
+    HAS_TAG,
     ICMPV6,
     IPV4,
     IPV6,
+    UNTAGGED,
+    VLAN_BITS,
     WITH_PORTS,
     Address,
     Match,
@@ -26,7 +29,7 @@ _IPV4 = struct.Struct("!BB4xHxB2xII")
 _IPV6 = struct.Struct("!H4xBx16s16s")
 _ARP = struct.Struct("!2xH4x6xI10x")
 _SHORT = struct.Struct("!H")
-_PORTS = struct.Struct("!HH")
+_PORTS = _TAG = struct.Struct("!HH")
 
 
 class MalformedFrameError(ValueError):
@@ -42,6 +45,10 @@ class Packet(NamedTuple):
     claimed: Address | None = None
     """The address that the sender of such a packet says is its own."""
 
+    @property
+    def vlan(self) -> int:
+        return self.headers.vlan or UNTAGGED
+
 
 def parse(frame: bytes) -> Packet:
     try:
@@ -51,9 +58,10 @@ def parse(frame: bytes) -> Packet:
 
 
 def _parse(frame: bytes) -> Packet:
-    (eth_type,), at = _SHORT.unpack_from(frame, 12), 14
+    (eth_type,), at, tag = _SHORT.unpack_from(frame, 12), 14, UNTAGGED
     if eth_type in _VLAN_TAGS:
-        (eth_type,), at = _SHORT.unpack_from(frame, 16), 18
+        (control, eth_type), at = _TAG.unpack_from(frame, 14), 18
+        tag = control & VLAN_BITS | HAS_TAG
     dst_mac, src_mac = int.from_bytes(frame[:6], "big"), int.from_bytes(frame[6:12], "big")
     if eth_type == IPV4:
         dscp, protocol, src, dst, payload = _ipv4(frame, at)
@@ -62,15 +70,17 @@ def _parse(frame: bytes) -> Packet:
     elif eth_type == ARP:
         kind, sender = _ARP.unpack_from(frame, at)
         claimed = IPv4Address(sender) if kind == IPV4 and sender else None
-        return Packet(src_mac, dst_mac, Match(dst_mac, src_mac, ARP), True, claimed)
+        return Packet(src_mac, dst_mac, Match(dst_mac, src_mac, ARP, tag=tag), True, claimed)
     else:
-        return Packet(src_mac, dst_mac, Match(dst_mac, src_mac, eth_type))
+        return Packet(src_mac, dst_mac, Match(dst_mac, src_mac, eth_type, tag=tag))
 
     src_port = dst_port = None
     if protocol in WITH_PORTS:
         # A switch reads the ports of any fragment, even the first, as zero.
         src_port, dst_port = (0, 0) if payload is None else _PORTS.unpack_from(frame, payload)
-    headers = Match(dst_mac, src_mac, eth_type, dscp, protocol, src, dst, src_port, dst_port)
+    headers = Match(
+        dst_mac, src_mac, eth_type, dscp, protocol, src, dst, src_port, dst_port, None, tag
+    )
     if eth_type == IPV6 and protocol == ICMPV6 and payload is not None:
         if frame[payload] == NEIGHBOUR_SOLICITATION:
             return Packet(src_mac, dst_mac, headers, True, address_of(IPV6, src) if src else None)
@@ -104,6 +114,10 @@ def _ipv6(frame: bytes, at: int) -> tuple[int, int, int, int, int | None]:
         protocol, at = frame[at], at + length
     addresses = int.from_bytes(src, "big"), int.from_bytes(dst, "big")
     return first >> 6 & 0x3F, protocol, *addresses, None if is_fragment else at
+
+
+def in_vlan(frame: bytes, vlan: int) -> bytes:
+    return frame[:12] + _TAG.pack(_VLAN_TAGS[0], vlan) + frame[12:] if vlan else frame
 
 
 def solicitation(address: Address) -> bytes:

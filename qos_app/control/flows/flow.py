@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from qos_app.control.common.journal import Event
-from qos_app.control.common.match import Address
+from qos_app.control.common.match import UNTAGGED, Address
 from qos_app.control.common.settings import Demands, Service
 from qos_app.control.pipeline.placement import Placement, Traffic
 from qos_app.linkstate.estimators import CounterRate
@@ -47,6 +47,10 @@ class Flow:
     traffic: Traffic
     service: Service | None = None
     demands: Demands | None = None
+
+    # Written by `reservations.py`.
+    hosts_vlan: int = UNTAGGED
+    """Where a reservation's hosts were found, whether or not its match names a VLAN."""
 
     # Written by the lifecycle.
     stage: Stage = Stage.NEW

@@ -81,7 +81,7 @@ class Forwarding:
 
     def _from_host(self, arrival: Arrival, is_copy: bool) -> None:
         port, packet, frame, _ = arrival
-        target = self._hosts.by_mac.get(packet.dst_mac)
+        target = self._hosts.get(packet.dst_mac, packet.vlan)
         if self._is_echo(port, frame) or self._learning.learn(packet, port.at) is None:
             return
         dscp = self._context.mark(0) if packet.headers.is_ip else None
@@ -118,7 +118,7 @@ class Forwarding:
             self._waiting.hold(arrival)
         elif packet.is_resolution or packet.dst_mac & MULTICAST:
             self._broadcast.pass_on(port.at, frame)
-        elif target := self._hosts.by_mac.get(packet.dst_mac):
+        elif target := self._hosts.get(packet.dst_mac, packet.vlan):
             self._context.journal.counts["strays"] += 1
             self._context.dataplane.send(target.at.dpid, [target.at.port], frame)
             self._context.dataplane.audit(port.at.dpid)

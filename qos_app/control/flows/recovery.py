@@ -139,7 +139,7 @@ class Recovery:
         self._admission.lifecycle.apply(flow, Change.RESUME)
         if has_ends:
             for mac, at, ip in zip(traffic.macs, traffic.ends, flow.addresses, strict=True):
-                self._learning.recall(mac, at, ip)
+                self._learning.recall(mac, flow.hosts_vlan or None, at, ip)
 
     def _adopt(self, trail: Trail) -> bool:
         """False while there is reason to wait."""
@@ -150,7 +150,8 @@ class Recovery:
             return is_over
         assert entry.in_port is not None
         src, (plan, dst) = Endpoint(entry.dpid, entry.in_port), self._trace(trail)
-        is_dropped = not entry.out_ports and entry.match.eth_dst in self._hosts.by_mac
+        assert isinstance(entry.match.eth_dst, int)
+        is_dropped = not entry.out_ports and self._hosts.get(entry.match.eth_dst, entry.match.vlan)
         is_known = (plan or is_dropped) and self._topology.has_role(src, Role.EDGE)
         if not (is_known or is_late or self._is_cut(dst)):
             return False
@@ -178,8 +179,9 @@ class Recovery:
         for mac, at, ip in (headers.eth_src, src, headers.src), (headers.eth_dst, dst, headers.dst):
             if at is not None:
                 address = address_of(headers.eth_type, ip) if isinstance(ip, int) else None
-                self._learning.recall(mac, at, address)
-        source, target = (self._hosts.by_mac.get(m) for m in (headers.eth_src, headers.eth_dst))
+                self._learning.recall(mac, headers.vlan, at, address)
+        source = self._hosts.get(headers.eth_src, headers.vlan)
+        target = self._hosts.get(headers.eth_dst, headers.vlan)
         service, match, other_dscps = self._forwarding.classifier.classify(headers)
         if not (source and target and source.at == src != target.at):
             return None

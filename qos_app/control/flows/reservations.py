@@ -67,7 +67,7 @@ class _Reservation:
         assert flow.demands
         return ReservationRecord(
             flow.id, self.key, traffic.selector, flow.demands, *traffic.macs, traffic.src,
-            traffic.dst, path, backup, is_booked=booked_bps > 0,
+            traffic.dst, path, backup, is_booked=booked_bps > 0, hosts_vlan=flow.hosts_vlan,
         )  # fmt: skip
 
     def answer_askers(self, outcome: Flow | Rejection) -> None:
@@ -126,13 +126,13 @@ class Reservations:
                 return
             sender, receiver = hosts
             traffic = Traffic(Match(receiver.mac, sender.mac), sender.at, receiver.at, selector)
-            flow = Flow(next(self._ids), traffic, None, demands)
+            flow = Flow(next(self._ids), traffic, None, demands, hosts_vlan=sender.vlan)
             if rejection := self._create(_Reservation(flow, key, askers=[answer])):
                 self._lifecycle.note(flow, "refused", rejection.detail)
                 answer(rejection)
 
         if not self._answer_repeat(key, selector, demands, answer):
-            self.locate(src, dst, located)
+            self.locate(src, dst, located, selector.vlan)
 
     def release(self, reservation_id: str, answer: Answer) -> None:
         if (flow := self.get(reservation_id)) is None:
@@ -163,7 +163,7 @@ class Reservations:
         for record in records:
             match = Match(eth_dst=record.dst_mac, eth_src=record.src_mac)
             traffic = Traffic(match, record.src, record.dst, record.selector)
-            flow = Flow(record.id, traffic, None, record.demands)
+            flow = Flow(record.id, traffic, None, record.demands, hosts_vlan=record.hosts_vlan)
             self._remember(_Reservation(flow, record.idempotency_key, record))
             self._lifecycle.apply(flow, Change.RESTORE, "read from the store")
             if record.path is not None:
@@ -172,20 +172,34 @@ class Reservations:
                 self._admission.ledger.restore(flow, placement)
 
     def locate(
-        self, src: Address, dst: Address, then: Callable[[tuple[Host, Host] | Rejection], None]
+        self,
+        src: Address,
+        dst: Address,
+        then: Callable[[tuple[Host, Host] | Rejection], None],
+        vlan: int | None = None,
     ) -> None:
         """Find the hosts with these addresses, asking the network if they have not spoken yet."""
 
         def found(hosts: list[Host | None]) -> None:
             sender, receiver = hosts
-            if sender and receiver:
+            if sender and receiver and sender.vlan == receiver.vlan:
                 then((sender, receiver))
-                return
-            name, address = ("dst", dst) if sender else ("src", src)
-            unknown = Rejection(Obstacle.UNKNOWN_HOST, f"no host answers at {address}", name)
-            then(self._unless_restoring(unknown))
+            elif sender and receiver:
+                detail = f"{src} and {dst} are in different VLANs"
+                then(Rejection(Obstacle.CONFLICT, detail, "no_path"))
+            else:
+                name, address = ("dst", dst) if sender else ("src", src)
+                then(self._unless_restoring(self._unknown(name, address, vlan)))
 
-        self._search.find([src, dst], found)
+        self._search.find([src, dst], found, vlan)
+
+    def _unknown(self, field: str, address: Address, vlan: int | None) -> Rejection:
+        if vlan is None and (vlans := sorted(filter(None, self._search.hosts.owners(address)))):
+            listed = ", ".join(map(str, vlans))
+            detail = f"{address} is more than one host; say which VLAN is meant ({listed})"
+            return Rejection(Obstacle.UNKNOWN_HOST, detail, "match.vlan")
+        where = f" in VLAN {vlan}" if vlan else ""
+        return Rejection(Obstacle.UNKNOWN_HOST, f"no host answers at {address}{where}", field)
 
     def follow(self, host: Host, claimed: Iterable[Address]) -> None:
         """Point reservations at where this host is, if it is theirs or has claimed to be."""
@@ -195,6 +209,10 @@ class Reservations:
             concerned |= self._by_address.get(address, {})
         for flow in concerned:
             traffic, (src, dst) = flow.traffic, flow.addresses
+            if host.vlan != flow.hosts_vlan:
+                if not self._has_changed_vlan(flow, host, claimed):
+                    continue
+                flow.hosts_vlan = host.vlan
             if traffic.match.eth_src == host.mac or src in claimed:
                 match = traffic.match._replace(eth_src=host.mac)
                 traffic = traffic._replace(match=match, src=host.at)
@@ -204,6 +222,16 @@ class Reservations:
             if traffic != flow.traffic:
                 flows.relocate(flow, traffic)
                 self._lifecycle.apply(flow, Change.UPSET)
+
+    def _has_changed_vlan(self, flow: Flow, host: Host, claimed: set[Address]) -> bool:
+        """Whether this is one of the reservation's own hosts, and not just its like elsewhere."""
+        assert flow.traffic.selector
+        ends = zip(flow.traffic.macs, flow.addresses, strict=True)
+        return (
+            flow.traffic.selector.vlan is None
+            and self._search.hosts.get(host.mac, flow.hosts_vlan) is None
+            and any(mac == host.mac and address in claimed for mac, address in ends)
+        )
 
     def _answer_repeat(
         self, key: str | None, selector: Selector, demands: Demands, answer: Answer
@@ -229,7 +257,7 @@ class Reservations:
         if len(self._by_id) >= MAX_RESERVATIONS:
             detail = f"there are {MAX_RESERVATIONS:,} reservations, which is as many as may be"
             return Rejection(Obstacle.CONFLICT, detail, "limit")
-        if rival := self._rivals.of(traffic.selector):
+        if rival := self._rivals.of(traffic.selector, traffic.macs):
             detail = f"reservation {rival.id} already has packets that this match would take"
             return Rejection(Obstacle.CONFLICT, detail, "match")
         if isinstance(plan := self._admission.request(entry.flow), Refusal):
@@ -302,10 +330,11 @@ class Reservations:
     def _look_for_lost_hosts(self) -> None:
         """A host that only receives would never tell us where it went."""
         lost = {
-            address: None
+            (address, flow.hosts_vlan): None
             for flow in self._lifecycle.troubled
             if flow.is_reservation
             for address, at in zip(flow.addresses, flow.traffic.ends, strict=True)
             if not self._context.topology.has_role(at, Role.EDGE)
         }
-        self._search.ask_for(lost)
+        for address, vlan in lost:
+            self._search.ask_for([address], vlan)

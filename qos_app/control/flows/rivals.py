@@ -29,11 +29,15 @@ class Rivals:
         self._equals.leave([_class_of(selector)], flow)
         self._by_block.leave(_blocks(selector, "src") + _blocks(selector, "dst"), flow)
 
-    def of(self, selector: Selector) -> Flow | None:
+    def of(self, selector: Selector, macs: tuple[int, int] | None = None) -> Flow | None:
+        """In two VLANs the same addresses may be other hosts', which `macs` tells."""
         ways = (self._candidates(selector, end) for end in ("src", "dst"))
         for flows in min(ways, key=lambda sets: sum(map(len, sets))):
             for flow in flows:
-                if _selector_of(flow).overlaps(selector):
+                theirs = _selector_of(flow)
+                if theirs.overlaps(selector) and (
+                    theirs.vlan == selector.vlan or flow.traffic.macs == macs
+                ):
                     return flow
         return None
 

@@ -1,11 +1,13 @@
 """The flows that there are, by the packets that they take and the places where they end."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 
 from qos_app.control.common.match import Match
 from qos_app.control.flows.flow import Flow
 from qos_app.control.flows.index import FlowSet, Index
+from qos_app.control.hosts.table import Host
 from qos_app.control.network.context import Context
 from qos_app.control.network.topology import Endpoint
 from qos_app.control.pipeline import priorities
@@ -48,6 +50,11 @@ class FlowTable:
         del self.by_id[flow.id]
         self.watched.pop(flow, None)
         self._unlist(flow)
+
+    def started_with(self, host: Host) -> Iterator[Flow]:
+        """The flows that packets started, from or to this host."""
+        flows = self.of_host.get(host.mac, ())
+        return (flow for flow in flows if flow.traffic.match.vlan in (host.vlan, None))
 
     def relocate(self, flow: Flow, traffic: Traffic) -> None:
         self._unlist(flow)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from qos_app.control.common.frames import Packet
-from qos_app.control.common.match import Address, address_of, format_mac
+from qos_app.control.common.match import UNTAGGED, Address, address_of, format_mac
 from qos_app.control.hosts.table import Host, HostTable
 from qos_app.control.network.context import Context
 from qos_app.control.network.topology import Endpoint
@@ -27,35 +27,47 @@ class Learning:
         context.schedule.every(lambda: min(5.0, context.settings.host_idle_timeout / 4), self._age)
 
     def learn(self, packet: Packet, at: Endpoint) -> Host | None:
-        host, headers = self.see(packet.src_mac, at, packet.claimed), packet.headers
+        host, headers = self.see(packet.src_mac, at, packet.claimed, packet.vlan), packet.headers
         if host and packet.claimed is None and isinstance(headers.src, int) and headers.src:
             self._hosts.guess(host, address_of(headers.eth_type, headers.src))
         return host
 
-    def see(self, mac: int, at: Endpoint, claimed: Address | None = None) -> Host | None:
+    def see(
+        self, mac: int, at: Endpoint, claimed: Address | None = None, vlan: int = UNTAGGED
+    ) -> Host | None:
         """None when there is no room for the host."""
-        host, journal = self._hosts.by_mac.get(mac), self._context.journal
+        host = self._hosts.get(mac, vlan)
         is_news = host is None or host.at != at
         if is_news:
-            came_from = host and host.at
-            host = self._hosts.place(mac, at, self._context.now)
-            if host is None:
-                journal.fault("too_many_hosts", f"{at} has as many hosts as a port may")
-            elif came_from:
-                journal.record("host-moved", f"{format_mac(mac)} moved from {came_from} to {at}")
-                self._listeners.left(host, "its host moved")
+            host = self._place(mac, vlan, at)
         if host is None:
             return None
-        host.seen_at = self._context.now
+        host.seen_at, host.is_heard = self._context.now, True
         if (claimed and self._hosts.claim(host, claimed)) or is_news:
             self._listeners.found(host)
         return host
 
-    def recall(self, mac: int, at: Endpoint, address: Address | None) -> None:
+    def recall(self, mac: int, vlan: int | None, at: Endpoint, address: Address | None) -> None:
         """From before a restart. What the host itself has said since is newer, and stands."""
-        known = self._hosts.by_mac.get(mac)
-        if (known is None or known.at == at) and (host := self.see(mac, at)) and address:
+        host = self._hosts.get(mac, vlan)
+        if host is None and (host := self._place(mac, vlan or UNTAGGED, at)):
+            self._listeners.found(host)
+        if host and host.at == at and address:
             self._hosts.guess(host, address)
+
+    def _place(self, mac: int, vlan: int, at: Endpoint) -> Host | None:
+        known, journal = self._hosts.get(mac, vlan), self._context.journal
+        came_from = known and known.at
+        host = self._hosts.place(mac, vlan, at, self._context.now)
+        if host is None:
+            journal.fault("too_many_hosts", f"{at} has as many hosts as a port may")
+        elif came_from:
+            journal.record("host-moved", f"{format_mac(mac)} moved from {came_from} to {at}")
+            self._listeners.left(host, "its host moved")
+        elif vlan and (recalled := self._hosts.get(mac)) and not recalled.is_heard:
+            # A rule that names no VLAN did not say that its host is untagged.
+            self._hosts.forget(recalled)
+        return host
 
     def port_lost(self, at: Endpoint) -> None:
         for host in self._hosts.at(at):

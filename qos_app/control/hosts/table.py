@@ -1,9 +1,13 @@
-"""Where hosts are and which addresses they have."""
+"""Where hosts are and which addresses they have.
 
-from collections.abc import Iterator
+Each VLAN is a network of its own: the same MAC or IP address in two of them is two hosts.
+"""
+
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
-from qos_app.control.common.match import Address
+from qos_app.control.common.match import UNTAGGED, Address
 from qos_app.control.network.topology import Endpoint
 
 MAX_HOSTS_PER_PORT = 1024
@@ -15,69 +19,92 @@ class Host:
     mac: int
     at: Endpoint
     seen_at: float
+    vlan: int = UNTAGGED
     addresses: list[Address] = field(default_factory=list)
+    is_heard: bool = False
+    """If not, it is known only from before a restart."""
+
+
+_NOBODY: Mapping[int, Host] = {}
 
 
 class HostTable:
     def __init__(self) -> None:
-        self.by_mac: dict[int, Host] = {}
-        self.by_address: dict[Address, Host] = {}
-        self.claimed: set[Address] = set()
-        """The addresses that their hosts have said are theirs. The rest are guesses."""
-        self._by_port: dict[Endpoint, dict[int, Host]] = {}
+        self.claimed: set[tuple[Address, int]] = set()
+        """The addresses that their hosts have said are theirs, by VLAN. The rest are guesses."""
+        self._by_mac: dict[int, dict[int, Host]] = {}
+        self._by_address: dict[Address, dict[int, Host]] = {}
+        self._by_port: dict[Endpoint, dict[Host, None]] = {}
 
     def __iter__(self) -> Iterator[Host]:
-        return iter(self.by_mac.values())
+        return (host for by_vlan in self._by_mac.values() for host in by_vlan.values())
+
+    def __len__(self) -> int:
+        return sum(map(len, self._by_port.values()))
+
+    def get(self, mac: int, vlan: int | None = UNTAGGED) -> Host | None:
+        """With None for the VLAN, the host that was first known in any."""
+        by_vlan = self._by_mac.get(mac, _NOBODY)
+        return next(iter(by_vlan.values()), None) if vlan is None else by_vlan.get(vlan)
+
+    def owners(self, address: Address) -> Mapping[int, Host]:
+        """By VLAN."""
+        return self._by_address.get(address, _NOBODY)
+
+    def claims_of(self, host: Host) -> set[Address]:
+        return {address for address in host.addresses if (address, host.vlan) in self.claimed}
 
     def at(self, port: Endpoint) -> list[Host]:
-        return list(self._by_port.get(port, {}).values())
+        return list(self._by_port.get(port, ()))
 
-    def place(self, mac: int, at: Endpoint, now: float) -> Host | None:
+    def place(self, mac: int, vlan: int, at: Endpoint, now: float) -> Host | None:
         """Add or move a host. None when the port has as many hosts as it may."""
         if len(self._by_port.get(at, ())) >= MAX_HOSTS_PER_PORT:
             return None
-        host = self.by_mac.get(mac)
+        host = self.get(mac, vlan)
         if host is None:
-            host = self.by_mac[mac] = Host(mac, at, now)
+            host = self._by_mac.setdefault(mac, {})[vlan] = Host(mac, at, now, vlan)
         else:
-            self._unplug(host)
+            _take_out(self._by_port, host.at, host)
             host.at, host.seen_at = at, now
-        self._by_port.setdefault(at, {})[mac] = host
+        self._by_port.setdefault(at, {})[host] = None
         return host
 
     def claim(self, host: Host, address: Address) -> bool:
         """By ARP or neighbour discovery. Returns whether that is news."""
-        if address.is_multicast or (address in self.claimed and self.by_address[address] is host):
+        claim = address, host.vlan
+        if address.is_multicast or (claim in self.claimed and address in host.addresses):
             return False
         self._assign(host, address)
-        self.claimed.add(address)
+        self.claimed.add(claim)
         return True
 
     def guess(self, host: Host, address: Address) -> None:
         """The host sent from this address, as a router does from many that are not its own."""
-        if address not in self.by_address and not address.is_multicast:
+        if host.vlan not in self.owners(address) and not address.is_multicast:
             self._assign(host, address)
 
     def forget(self, host: Host) -> None:
-        self._unplug(host)
-        del self.by_mac[host.mac]
+        _take_out(self._by_port, host.at, host)
+        _take_out(self._by_mac, host.mac, host.vlan)
         for address in list(host.addresses):
-            self._unassign(address)
+            self._unassign(host, address)
 
     def _assign(self, host: Host, address: Address) -> None:
-        if address in self.by_address:
-            self._unassign(address)
+        if owner := self.owners(address).get(host.vlan):
+            self._unassign(owner, address)
         if len(host.addresses) >= MAX_ADDRESSES_PER_HOST:
-            self._unassign(host.addresses[0])
+            self._unassign(host, host.addresses[0])
         host.addresses.append(address)
-        self.by_address[address] = host
+        self._by_address.setdefault(address, {})[host.vlan] = host
 
-    def _unassign(self, address: Address) -> None:
-        self.by_address.pop(address).addresses.remove(address)
-        self.claimed.discard(address)
+    def _unassign(self, host: Host, address: Address) -> None:
+        host.addresses.remove(address)
+        _take_out(self._by_address, address, host.vlan)
+        self.claimed.discard((address, host.vlan))
 
-    def _unplug(self, host: Host) -> None:
-        neighbours = self._by_port[host.at]
-        del neighbours[host.mac]
-        if not neighbours:
-            del self._by_port[host.at]
+
+def _take_out(table: dict[Any, dict[Any, Any]], key: object, item: object) -> None:
+    del table[key][item]
+    if not table[key]:
+        del table[key]

@@ -35,6 +35,7 @@ class Classifier:
                 return Verdict(service, headers)
             other_dscps[dscp] = service
         if found is None and not any(selector.covers(headers) for selector in self._punted):
-            return Verdict(None, Match(headers.eth_dst, headers.eth_src, headers.eth_type))
+            pair = Match(headers.eth_dst, headers.eth_src, headers.eth_type, tag=headers.tag)
+            return Verdict(None, pair)
         # A rule for the pair of hosts would lie below the rule that sent this packet here.
         return Verdict(found, headers._replace(dscp=None), tuple(other_dscps))
