@@ -137,7 +137,8 @@ class Controller:
         self.monitor.ports_counted(self.context.topology.switches[dpid], readings)
 
     def flows_counted(self, byte_counts: Iterable[tuple[Flow, int]]) -> None:
-        usage.count(self.admission, byte_counts, self.context.now)
+        if usage.count(self.context, self.admission, byte_counts):
+            self._watch.usage_changed()
 
     def packet_arrived(self, at: Endpoint, frame: bytes, arrived_at: float, is_copy: bool) -> None:
         context = self.context

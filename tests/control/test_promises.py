@@ -47,6 +47,10 @@ def test_a_flow_whose_best_detour_is_full_takes_the_path_that_works(trouble):
         assert flow["path"] == way_of(oracle, url) == [1, 4 if trouble == "cut" else 2, 5]
         assert "switch 3 refused a rule" in flow["reason"]
         run_watched(oracle, 0.6, step=0.2)
+    errors = api.get("/v1/stats")["faults"]["switch_errors"]
+    world.run_until(lambda: api.get("/v1/stats")["faults"]["switch_errors"] > errors, 17)
+    world.run(1.1)
+    oracle.nothing_is_left_over()
     world.switches[3].table_size = 1000
     world.run_until(lambda: api.get(url)["state"] == "active", 20)
     assert way_of(oracle, url) == [1, 3, 5]

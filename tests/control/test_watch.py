@@ -31,6 +31,7 @@ def test_a_flow_moves_within_three_seconds_of_a_broken_limit_and_loses_nothing()
     assert world.run_until(lambda: path_of(flow) != first and not flow.awaits_switches) < 2
     world.run(6)
     assert sorted(numbers(world.hosts[4].data())) == list(range(count))
+    assert not world.context.journal.counts["strays"], "the old rules went too soon"
     assert history(flow) == ["admitted", "moved"]
     assert "delay_ms is 5" in flow.history[-1].message
 

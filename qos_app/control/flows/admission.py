@@ -7,7 +7,7 @@ from functools import partial
 from qos_app.control.common.failure import Failure
 from qos_app.control.common.rules import Rule
 from qos_app.control.common.settings import Service
-from qos_app.control.flows.choice import Chooser
+from qos_app.control.flows.choice import Chooser, query_of
 from qos_app.control.flows.flow import Flow, Stage
 from qos_app.control.flows.health import Health
 from qos_app.control.flows.ledger import Ledger
@@ -17,7 +17,7 @@ from qos_app.control.network.context import Context
 from qos_app.control.network.isolation import Isolator
 from qos_app.control.network.linkview import LinkView
 from qos_app.control.network.topology import Path, switches_of
-from qos_app.control.paths.planner import Plan, Query, Refusal
+from qos_app.control.paths.planner import Plan, Refusal
 from qos_app.control.pipeline.flow_rules import entry_rules
 from qos_app.control.pipeline.placement import Placement, Traffic
 
@@ -70,8 +70,7 @@ class Admission:
         """Search for a new request, and count it."""
         assert flow.demands
         self._view.learn_request(flow.demands)
-        query = Query(flow.traffic.src.dpid, flow.traffic.dst.dpid, flow.demands, is_counted=True)
-        plan = self.chooser.plan(flow, query)
+        plan = self.chooser.plan(flow, query_of(flow, is_counted=True))
         if isinstance(plan, Refusal):
             self._context.journal.refusals[plan.cause] += 1
         return plan

@@ -5,6 +5,7 @@ goes from one option to the next without a pause, and runs out of options in a f
 flows only try such a switch last, since its table may have room again at any moment.
 """
 
+import math
 from dataclasses import dataclass, field
 
 from qos_app.control.common.failure import Failure, Part
@@ -17,7 +18,7 @@ from qos_app.control.network.linkview import LinkView
 from qos_app.control.network.topology import LinkKey, Path
 from qos_app.control.paths.best_effort import BestEffort
 from qos_app.control.paths.planner import Plan, Planner, Query, Refusal
-from qos_app.control.pipeline.placement import Traffic
+from qos_app.control.pipeline.placement import Placement, Traffic
 
 _SHUN_TIME = 10.0
 _NO_LINKS: frozenset[LinkKey] = frozenset()
@@ -39,6 +40,14 @@ class Setbacks:
             or (demands.bandwidth_bps > 0 and Part.METER in self.parts)
             or (demands.protect and Part.GROUP in self.parts)
         )
+
+
+def query_of(flow: Flow, demands: Demands | None = None, *, is_counted: bool = False) -> Query:
+    """For these demands, or else its own."""
+    traffic, demands = flow.traffic, demands or flow.demands
+    assert demands
+    packets = traffic.selector or traffic.match
+    return Query(traffic.src.dpid, traffic.dst.dpid, demands, is_counted=is_counted, flow=packets)
 
 
 class Chooser:
@@ -84,9 +93,7 @@ class Chooser:
         if setbacks and setbacks.rule_out(query.demands):
             return Refusal("not_found", setbacks.cause, is_proved=False)
         if flow.held or setbacks:
-            load = 0.0 if flow.is_admitted else flow.measured_mbps or 0.0
-            avoid = query.avoid | self._closed_links(flow)
-            query = query._replace(own=self._own(flow), own_load_mbps=load, avoid=avoid)
+            query = self._query_for(flow, query)
         if others := self._flows.overriding(flow.traffic, query.demands.bandwidth_bps > 0):
             # It must go all the way with them, or else share no link with them.
             together = Plan(others[0].path or (), others[0].backup)
@@ -108,14 +115,37 @@ class Chooser:
                 return path
         return self._best_effort.path(flow.traffic.src.dpid, flow.traffic.dst.dpid, closed)
 
+    def shortfalls(self, flow: Flow, placement: Placement) -> dict[LinkKey, int]:
+        """How much more each link must have free before the flow can be placed so."""
+        lacking, links = {}, self._context.topology.links
+        for key, needed in bookings_of([placement]).items():
+            if key in links:
+                room = self._planner.room(key, self._query_for(flow, query_of(flow)))
+            else:
+                room = self._host_room(key, query_of(flow))
+            if (lack := needed - room * 1e6) >= 1:
+                lacking[key] = round(lack)
+        return lacking
+
+    def _query_for(self, flow: Flow, query: Query) -> Query:
+        load = 0.0 if flow.booked_bps else flow.measured_mbps or 0.0
+        avoid = query.avoid | self._closed_links(flow)
+        return query._replace(own=self._own(flow), own_load_mbps=load, avoid=avoid)
+
     def _check_host_links(self, traffic: Traffic, query: Query) -> Refusal | None:
+        needed = query.demands.bandwidth_mbps
         for key in traffic.host_links:
-            if (bookable := self._context.bookable_mbps(key)) is not None:
-                others = self._context.bookings.spoken_for(key) - query.own.get(key, 0)
-                if (free := round(bookable * 1e6) - others) < query.demands.bandwidth_bps:
-                    needs = f"{query.demands.bandwidth_mbps:g} Mbit/s of bandwidth do not fit"
-                    return Refusal("bandwidth", f"{needs}: {key} has {max(0, free) / 1e6:g} free")
+            if (free := self._host_room(key, query)) < needed:
+                needs = f"{needed:g} Mbit/s of bandwidth do not fit"
+                return Refusal("bandwidth", f"{needs}: {key} has {free:g} free")
         return None
+
+    def _host_room(self, key: LinkKey, query: Query) -> float:
+        if (bookable := self._context.bookable_mbps(key)) is None:
+            return math.inf
+        bookings = self._context.bookings
+        freed = query.own.get(key, 0) + (bookings.idle.get(key, 0) if query.takes_idle else 0)
+        return max(0, round(bookable * 1e6) - bookings.spoken_for(key) + freed) / 1e6
 
     def _own(self, flow: Flow) -> dict[LinkKey, int]:
         own = dict.fromkeys(flow.wanted.links if flow.wanted else (), 0) | bookings_of(flow.held)

@@ -37,6 +37,8 @@ class Stage(Enum):
 class Usage:
     rate: CounterRate
     counted_at: float
+    is_in_need: bool = False
+    """It is a service's, and sends without the booking that it asks for."""
 
 
 @dataclass(eq=False, slots=True)
@@ -67,6 +69,8 @@ class Flow:
     """Every placement that its packets may be on. All of them stay booked."""
     carried_bps: int = 0
     """How much of its booking it uses."""
+    is_idle: bool = False
+    """It is a service's, and uses so little of its booking that another flow may have that."""
 
     # Written by `usage.py`.
     usage: Usage | None = None
@@ -86,6 +90,10 @@ class Flow:
     @property
     def booked_bps(self) -> int:
         return self.confirmed.booked_bps if self.confirmed else 0
+
+    @property
+    def is_in_need(self) -> bool:
+        return self.usage is not None and self.usage.is_in_need and not self.booked_bps
 
     @property
     def measured_mbps(self) -> float | None:

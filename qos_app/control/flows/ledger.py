@@ -99,6 +99,12 @@ class Ledger:
                 _add(self._bookings.carried, key, change)
             flow.carried_bps += change
 
+    def set_idle(self, flow: Flow, is_idle: bool) -> None:
+        if is_idle != flow.is_idle and flow.confirmed:
+            flow.is_idle = is_idle
+            for key, booked in bookings_of([flow.confirmed]).items():
+                _add(self._bookings.idle, key, booked if is_idle else -booked)
+
     def resized(self, key: LinkKey) -> int:
         """Returns the link's excess. Only a new capacity can give it one."""
         if self._bookings.reserved.get(key, 0) > self._bookable_bps(key):
@@ -147,6 +153,7 @@ class Ledger:
         old, carried = flow.confirmed, flow.carried_bps
         if old and old.booked_bps:
             self.carry(flow, 0)
+            self.set_idle(flow, False)
             self.booked_from.leave([old.traffic.src.dpid], flow)
         flow.confirmed, flow.confirmed_at, flow.doubt = placement, self._context.now, doubt
         if placement and placement.booked_bps:

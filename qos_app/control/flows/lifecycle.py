@@ -61,6 +61,7 @@ TRANSITIONS: dict[Stage, dict[Change, Stage]] = {
     },
     Stage.ACTIVE: {
         Change.UPSET: Stage.MOVING,
+        Change.FALL_SHORT: Stage.DEGRADED,
         Change.END: Stage.ENDED,
     },
     Stage.MOVING: {

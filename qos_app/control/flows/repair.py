@@ -11,12 +11,14 @@ from typing import NamedTuple
 
 from qos_app.control.common.settings import Demands
 from qos_app.control.flows.admission import Admission
+from qos_app.control.flows.choice import query_of
 from qos_app.control.flows.flow import Flow, Stage
 from qos_app.control.flows.health import Ailment, Trouble
+from qos_app.control.flows.idle import IdleBookings
 from qos_app.control.flows.lifecycle import Change
 from qos_app.control.network.context import Context
 from qos_app.control.network.topology import LinkKey
-from qos_app.control.paths.planner import Plan, Query, Refusal
+from qos_app.control.paths.planner import Plan, Refusal
 from qos_app.control.pipeline.placement import Placement
 
 _FIRST_HOLD_DOWN, _LONGEST_HOLD_DOWN = 1.0, 30.0
@@ -34,6 +36,7 @@ class Repair:
         self._admission = admission
         self._lifecycle = admission.lifecycle
         self._chooser = admission.chooser
+        self._idle_bookings = IdleBookings(context, admission)
         self._hold_downs: dict[Flow, _HoldDown] = {}
         self._chosen: dict[Flow, Placement] = {}
         """The last move that each flow made by choice. It holds still once that is confirmed."""
@@ -90,12 +93,12 @@ class Repair:
         return self._admission.place(flow, flow.wanted._replace())
 
     def _ask_again(self, flow: Flow, trouble: Trouble | None) -> None:
-        assert flow.demands
-        plan = self._chooser.plan(flow, _query(flow, flow.demands))
+        plan = self._chooser.plan(flow, query_of(flow))
         if isinstance(plan, Plan):
             self._admission.admit(flow, plan)
             return
         self._report(flow, plan.reason)
+        self._idle_bookings.free_for(flow)
         if trouble:
             self._fall_back(flow, trouble)
 
@@ -109,6 +112,7 @@ class Repair:
             self._report(flow, f"{trouble.text}; {plan.reason}")
             if flow.stage is Stage.DEGRADED:
                 self._make_do(flow, demands, trouble)
+                self._idle_bookings.free_for(flow)
             return True
         if trouble.ailment is Ailment.OVER_LIMIT:
             if (turn := self._take_turn(flow, demands, plan)) is None:
@@ -178,7 +182,7 @@ class Repair:
         avoid: frozenset[LinkKey] = frozenset(),
     ) -> Plan | Refusal:
         """An admitted flow looks for free bandwidth first, then for what best effort is using."""
-        wanted, query = flow.wanted, _query(flow, demands, avoid)
+        wanted, query = flow.wanted, query_of(flow, demands)._replace(avoid=avoid)
         if prefer is None and wanted and wanted.path is not None and wanted.traffic == flow.traffic:
             prefer = Plan(wanted.path, wanted.backup)
         plan = self._chooser.plan(flow, query, prefer)
@@ -201,7 +205,3 @@ class Repair:
             share = demands.bandwidth_mbps / half or 1 / _UNBOOKED_MOVES_PER_LINK
             self._percent_taken[key] += max(1, round(100 * share))
         return plan
-
-
-def _query(flow: Flow, demands: Demands, avoid: frozenset[LinkKey] = frozenset()) -> Query:
-    return Query(flow.traffic.src.dpid, flow.traffic.dst.dpid, demands, avoid)

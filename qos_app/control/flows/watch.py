@@ -39,7 +39,7 @@ class Watch:
         self._postponed: FlowSet = {}
         self._unchecked: list[Flow] = []
         self._broken_since: dict[Flow, float] = {}
-        self._improved_at = float("-inf")
+        self._improved_at = self._usage_changed_at = float("-inf")
         self._is_sweeping: Callable[[], bool] = lambda: False
         self._lifecycle.listen(Change.UPSET, self._enqueue)
         self._lifecycle.listen(Change.RESUME, self._enqueue)
@@ -58,6 +58,9 @@ class Watch:
             if excess > 0 and can_yield and flow.wanted and key in flow.wanted.booked_links:
                 excess -= flow.wanted.booked_bps
                 self._lifecycle.apply(flow, Change.UPSET)
+
+    def usage_changed(self) -> None:
+        self._usage_changed_at = self._context.now
 
     def _rank(self, flow: Flow) -> int:
         """Reservations come first, then services in their order, then best effort."""
@@ -119,7 +122,13 @@ class Watch:
         return heapq.nsmallest(_FLOWS_PER_STEP, due, key=lambda flow: troubled[flow].tried_at)
 
     def _next_try(self, flow: Flow, retry: Retry) -> float:
-        if self._improved_at >= retry.tried_at:
+        if (
+            flow.is_in_need
+            and self._context.bookings.idle
+            and self._usage_changed_at > retry.tried_at
+        ):
+            wait = 0.0
+        elif self._improved_at >= retry.tried_at:
             wait = min(_RETRY_STEP * (retry.tries + 1), _LONGEST_HOPEFUL_WAIT)
         else:
             wait = min(2.0 ** min(retry.tries, 10), _LONGEST_WAIT)

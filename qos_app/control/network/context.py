@@ -18,6 +18,8 @@ class Bookings:
     reserved: dict[LinkKey, int] = field(default_factory=dict)
     carried: dict[LinkKey, int] = field(default_factory=dict)
     """How much of what is reserved is in use."""
+    idle: dict[LinkKey, int] = field(default_factory=dict)
+    """How much of it is booked by services' flows that send next to nothing."""
     presumed: dict[Endpoint, int] = field(default_factory=dict)
     """By sending port: kept free after a restart, for flows that are yet to be taken back."""
 

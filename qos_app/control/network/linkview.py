@@ -62,9 +62,9 @@ class LinkView:
     def exact(self) -> routing.Network:
         return self._exact.get()
 
-    def room_mbps(self, link: Link, load_mbps: float) -> float:
+    def room_mbps(self, link: Link, load_mbps: float, freed_bps: int = 0) -> float:
         """What can be booked beside the present bookings and this much unbooked traffic."""
-        booked = self._context.bookings.spoken_for(link.key)
+        booked = self._context.bookings.spoken_for(link.key) - freed_bps
         most = min(link.bookable_mbps, link.capacity_mbps - load_mbps)
         return max(0.0, (round(most * 1e6) - booked) / 1e6)
 

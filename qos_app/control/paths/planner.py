@@ -6,7 +6,6 @@ on the exact values.
 """
 
 from collections.abc import Hashable, Iterable, Mapping
-from itertools import count
 from types import MappingProxyType
 from typing import NamedTuple, cast
 
@@ -45,9 +44,11 @@ class Query(NamedTuple):
     """What it sends over them as best effort, which is not in its own way."""
     displace: bool = False
     """Take bandwidth that best-effort traffic is using."""
+    takes_idle: bool = False
+    """Take the bookings of idle flows."""
     is_counted: bool = False
     flow: Hashable = None
-    """What an algorithm may hash. Without it, each query gets a number of its own."""
+    """What an algorithm may hash."""
 
 
 class Planner:
@@ -55,7 +56,6 @@ class Planner:
         self._context = context
         self._topology = context.topology
         self._view = view
-        self._numbers = count()
 
     def plan(self, query: Query, prefer: Plan | None = None) -> Plan | Refusal:
         """As much of `prefer` is kept as still fits."""
@@ -64,8 +64,6 @@ class Planner:
                 return Refusal("no_path", f"switch {dpid} is not connected")
         if prefer and prefer.backup and query.demands.protect and self.fits(prefer, query):
             return prefer
-        if query.flow is None:
-            query = query._replace(flow=next(self._numbers))
         try:
             return self._plan(query, prefer.path if prefer else None)
         except routing.RoutingError as error:  # a stored request, for an algorithm that we lack
@@ -97,7 +95,8 @@ class Planner:
         )
 
     def _search(self, query: Query) -> Path | Refusal:
-        stale = None if query.displace else self._find(self._view.advertised(), query)
+        is_special = query.displace or query.takes_idle
+        stale = None if is_special else self._find(self._view.advertised(), query)
         if stale is not None and stale.status == "found":
             if self._fits(path := _path_of(stale.links), query):
                 return path
@@ -116,9 +115,9 @@ class Planner:
         links, needed = self._topology.links, query.demands.bandwidth_mbps
         special = [
             self._view.as_measured(
-                link, bandwidth_mbps=self._room(key, query), loss=link.losses.admitted
+                link, bandwidth_mbps=self.room(key, query), loss=link.losses.admitted
             )
-            for key in (links if query.displace else query.own)
+            for key in (links if query.displace or query.takes_idle else query.own)
             if (link := links.get(key))
             and (link.losses.loss or self._view.available_mbps(link) < needed)
         ]
@@ -161,19 +160,20 @@ class Planner:
             return False
         if needed := query.demands.bandwidth_mbps:
             for key in path:
-                if self._room(key, query) < needed:
+                if self.room(key, query) < needed:
                     return False
         return broken_limit(path, query.demands.heeded, self._topology) is None
 
     def _delay_of(self, path: Path) -> float:
         return totals(path, self._topology)["delay_ms"]
 
-    def _room(self, key: LinkKey, query: Query) -> float:
+    def room(self, key: LinkKey, query: Query) -> float:
         link, own_bps = self._topology.links[key], query.own.get(key)
         load = 0.0 if query.displace else link.unbooked_mbps
         if own_bps is not None:
             load = max(0.0, load - query.own_load_mbps)
-        room = self._view.room_mbps(link, load)
+        idle_bps = self._context.bookings.idle.get(key, 0) if query.takes_idle else 0
+        room = self._view.room_mbps(link, load, idle_bps)
         if not own_bps:
             return room
         is_enough = own_bps >= query.demands.bandwidth_bps
