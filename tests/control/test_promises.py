@@ -47,8 +47,8 @@ def test_a_flow_whose_best_detour_is_full_takes_the_path_that_works(trouble):
         assert flow["path"] == way_of(oracle, url) == [1, 4 if trouble == "cut" else 2, 5]
         assert "switch 3 refused a rule" in flow["reason"]
         run_watched(oracle, 0.6, step=0.2)
-    errors = api.get("/v1/stats")["faults"]["switch_errors"]
-    world.run_until(lambda: api.get("/v1/stats")["faults"]["switch_errors"] > errors, 17)
+    tries = api.get("/v1/stats")["faults"]["failed_installs"]
+    world.run_until(lambda: api.get("/v1/stats")["faults"]["failed_installs"] > tries, 17)
     world.run(1.1)
     oracle.nothing_is_left_over()
     world.switches[3].table_size = 1000
@@ -65,6 +65,16 @@ def test_a_move_makes_no_loop_though_it_takes_two_links_in_the_other_order():
         world.cable(*ends).delay_ms = delay
     run_watched(oracle, 4, step=0.2)
     assert way_of(oracle, url) == [1, 4, 5, 2, 3, 6]
+
+
+def test_a_flow_that_loses_its_booking_takes_no_priority_onto_its_new_path():
+    world, api, oracle = watched([(6, 1, 1), *SQUARE])
+    url = api.reserve(6, 4, 7000, bandwidth="8Mbps", minimize="delay")
+    api.reserve(1, 3, 7001, bandwidth="8Mbps", max_hops=1)
+    oracle.always()
+    world.set_cut(world.cable(2, 4))
+    run_watched(oracle, 0.2)
+    assert (way_of(oracle, url), api.get(url)["mark"]) == ([6, 1, 3, 4], 0)
 
 
 def test_a_new_reservation_goes_round_a_switch_that_refuses_it():
