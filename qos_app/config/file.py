@@ -153,6 +153,7 @@ class Config(Section):
     store: Annotated[str, Field(min_length=1)] | None = None
     etcd: Etcd = Etcd()
     marking: Literal["rewrite", "keep"] = _DEFAULT.marking
+    table: Annotated[int, whole_between(0, 254)] = _DEFAULT.table
     monitor: Monitor = Monitor()
     flows: Flows = Flows()
     hosts: Hosts = Hosts()
@@ -219,6 +220,7 @@ class Config(Section):
                 for entry in self.services
             ),
             updates=self.updates.settings(),
+            table=self.table,
             interval=self.monitor.interval,
             flow_idle_timeout=ceil(self.flows.idle_timeout),
             host_idle_timeout=self.hosts.idle_timeout,

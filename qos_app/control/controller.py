@@ -159,9 +159,14 @@ class Controller:
             self.admission.end(flow, "it went idle")
 
     def rule_lost(self, flow: Flow, why: str) -> None:
-        """A switch lacks a rule that it had confirmed, and will not take it back."""
+        """A switch lacks a rule that it had confirmed."""
         if flow in self.flows:
             self._reinstall([flow], why)
+
+    def probes_missed(self, dpid: int) -> None:
+        """The switch lacks the rule that brings us probes, or did until just now."""
+        if switch := self.context.topology.switches.get(dpid):
+            self.discovery.excuse_silence(switch)
 
     def shaping_read(self, at: Endpoint, shaping: Shaping) -> None:
         """The rates that the port is shaped to, learned some other way than by OpenFlow."""

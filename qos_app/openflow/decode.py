@@ -23,12 +23,12 @@ _DATAPATH = SimpleNamespace(ofproto=of, ofproto_parser=parser)
 _MULTIPART_BODY = 16
 _WORD = struct.Struct("!I")
 _IN_PORT_FIELD = b"\x80\x00\x00\x04"
-_PACKET_IN = struct.Struct("!16xQ2xH")
+_PACKET_IN = struct.Struct("!15xBQ2xH")
 _FLOW_REMOVED = struct.Struct("!8xQ2xB")
 _FLOW_STATS = struct.Struct("!H22xQ8xQ")
+_AGGREGATE = struct.Struct("!32xI")
 _PORT_STATS = struct.Struct("!I4x8Q32xII")
 _WITH_LENGTHS = (of.OFPMP_FLOW, of.OFPMP_GROUP_DESC, of.OFPMP_METER_CONFIG)
-_METER_NEEDS = of.OFPMF_KBPS | of.OFPMF_BURST
 _PORT_DISABLED = of.OFPPC_PORT_DOWN | of.OFPPC_NO_RECV | of.OFPPC_NO_FWD | of.OFPPC_NO_PACKET_IN
 _PORT_DEAD = of.OFPPS_LINK_DOWN | of.OFPPS_BLOCKED
 _MATCH_FIELDS = {
@@ -79,17 +79,17 @@ def entries(reply: bytes) -> list[Any]:
     return body if isinstance(body, list) else [body]
 
 
-def packet_in(message: bytes) -> tuple[int, int, bytes]:
-    """Its cookie, input port and frame."""
+def packet_in(message: bytes) -> tuple[int, int, int, bytes]:
+    """Its table, cookie, input port and frame."""
     try:
-        cookie, length = _PACKET_IN.unpack_from(message)
+        table_id, cookie, length = _PACKET_IN.unpack_from(message)
         at, end = _PACKET_IN.size, _PACKET_IN.size - 4 + length
         while at < end and message[at : at + 4] != _IN_PORT_FIELD:
             at += 4 + message[at + 3]
         (in_port,) = _WORD.unpack_from(message, at + 4 if at < end else len(message))
     except (struct.error, IndexError):
         raise MalformedMessageError from None
-    return cookie, in_port, message[end + -length % 8 + 2 :]
+    return table_id, cookie, in_port, message[end + -length % 8 + 2 :]
 
 
 def flow_removed(message: bytes) -> tuple[int, int]:
@@ -97,6 +97,12 @@ def flow_removed(message: bytes) -> tuple[int, int]:
     if len(message) < _FLOW_REMOVED.size:
         raise MalformedMessageError
     return _FLOW_REMOVED.unpack_from(message)
+
+
+def rule_count(reply: bytes) -> list[int]:
+    if len(reply) < _AGGREGATE.size:
+        raise MalformedMessageError
+    return list(_AGGREGATE.unpack_from(reply))
 
 
 def byte_counts(reply: bytes) -> list[tuple[int, int]]:
@@ -155,7 +161,7 @@ def queues(statistics: list[Any]) -> Queues:
 def meter_capacity(features: Any) -> int:
     """How many meters of the kind that we use the switch has."""
     can_drop = features.band_types & 1 << of.OFPMBT_DROP
-    is_usable = can_drop and features.capabilities & _METER_NEEDS == _METER_NEEDS
+    is_usable = can_drop and features.capabilities & of.OFPMF_KBPS
     return int(features.max_meter) if is_usable else 0
 
 
@@ -165,6 +171,10 @@ def has_failover(features: Any) -> bool:
 
 def counts_packets(features: Any) -> bool:
     return bool(features.capabilities & of.OFPMF_PKTPS)
+
+
+def has_bursts(features: Any) -> bool:
+    return bool(features.capabilities & of.OFPMF_BURST)
 
 
 def meter(config: Any) -> Meter | None:

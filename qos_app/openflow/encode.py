@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from qos_app.control.common.match import IPV6, SCTP, TCP, UDP, Masked, Match
-from qos_app.control.common.rules import CONTROLLER, TREE, Kind, Meter, PortMeter, Rule
+from qos_app.control.common.rules import CONTROLLER, TREE, Kind, Meter, PortMeter, Rule, RuleKey
 from qos_app.openflow.framework import ofproto as of
 
 VERSION = 4
@@ -117,11 +117,13 @@ def actions(
     return packed
 
 
-def add_rule(rule: Rule, cookie: int, meter_id: int | None, group_id: int | None) -> Message:
+def add_rule(
+    rule: Rule, cookie: int, meter_id: int | None, group_id: int | None, table_id: int
+) -> Message:
     _, kind, priority, in_port, match, out_ports, _, dscp, queue, _, timeout = rule
     fields = header_fields(match)
     head, padding, applied = _rule_template(
-        kind, priority, in_port, len(fields), out_ports, dscp, queue, group_id, timeout
+        kind, priority, in_port, len(fields), out_ports, dscp, queue, group_id, timeout, table_id
     )
     meter = b"" if meter_id is None else _WORD_ITEM.pack(of.OFPIT_METER, 8, meter_id)
     parts = cookie.to_bytes(8, "big"), head, fields, padding, meter, applied
@@ -139,6 +141,7 @@ def _rule_template(
     queue: int | None,
     group_id: int | None,
     idle_timeout: int,
+    table_id: int,
 ) -> tuple[bytes, bytes, bytes]:
     """The parts of a flow-mod that many flows share: all but cookie, header fields and meter."""
     applied = b""
@@ -148,35 +151,43 @@ def _rule_template(
     # Most rules are transit rules, and an audit finds one that is missing.
     flags = 0 if kind is Kind.TRANSIT else of.OFPFF_SEND_FLOW_REM
     head = _FLOW_MOD.pack(
-        0, 0, 0, of.OFPFC_ADD, idle_timeout, 0, priority,
+        0, 0, table_id, of.OFPFC_ADD, idle_timeout, 0, priority,
         of.OFP_NO_BUFFER, of.OFPP_ANY, of.OFPG_ANY, flags,
     )  # fmt: skip
     before, padding = _match_frame(in_port, fields_size)
     return head[8:] + before, padding, applied
 
 
-def delete_rule(cookie: int) -> Message:
-    """By cookie, so that it can never take a rule that has since replaced this one."""
+def delete_rule(key: RuleKey, cookie: int, table_id: int) -> Message:
+    """Strict, so that it takes one rule at most even on a switch that ignores cookies.
+
+    The cookie spares a rule that has since replaced this one.
+    """
+    priority, in_port, match = key
+    fields = header_fields(match)
+    before, padding = _match_frame(in_port, len(fields))
     head = _FLOW_MOD.pack(
-        cookie, _ALL_BITS, 0, of.OFPFC_DELETE, 0, 0, 0,
+        cookie, _ALL_BITS, table_id, of.OFPFC_DELETE_STRICT, 0, 0, priority,
         of.OFP_NO_BUFFER, of.OFPP_ANY, of.OFPG_ANY, 0,
     )  # fmt: skip
-    return Message(of.OFPT_FLOW_MOD, head + _ANY_PACKET)
+    return Message(of.OFPT_FLOW_MOD, head + before + fields + padding)
 
 
-def packet_out(packed_actions: bytes, frame: bytes) -> Message:
-    head = struct.pack("!IIH6x", of.OFP_NO_BUFFER, CONTROLLER, len(packed_actions))
+def packet_out(packed_actions: bytes, frame: bytes, in_port: int = CONTROLLER) -> Message:
+    head = struct.pack("!IIH6x", of.OFP_NO_BUFFER, in_port, len(packed_actions))
     return Message(of.OFPT_PACKET_OUT, head + packed_actions + frame)
 
 
-def add_meter(meter_id: int, meter: Meter, exists: bool = False) -> Message:
+def add_meter(
+    meter_id: int, meter: Meter, exists: bool = False, has_bursts: bool = True
+) -> Message:
     if meter.counts_packets:
         unit, burst = of.OFPMF_PKTPS, meter.rate
     elif isinstance(meter, PortMeter):
         unit, burst = of.OFPMF_KBPS, _port_burst_kbits(meter.rate)
     else:
         unit, burst = of.OFPMF_KBPS, max(_LEAST_BURST_KBITS, round(meter.rate * _BURST_SECONDS))
-    flags = unit | of.OFPMF_BURST
+    flags, burst = (unit | of.OFPMF_BURST, burst) if has_bursts else (unit, 0)
     band = struct.pack("!HHII4x", of.OFPMBT_DROP, 16, meter.rate, burst)
     command = of.OFPMC_MODIFY if exists else of.OFPMC_ADD
     return Message(of.OFPT_METER_MOD, struct.pack("!HHI", command, flags, meter_id) + band)
@@ -221,16 +232,17 @@ def _request(kind: int, body: bytes = b"") -> Message:
     return Message(of.OFPT_MULTIPART_REQUEST, struct.pack("!HH4x", kind, 0) + body)
 
 
-def _rules_with(cookie: int, mask: int) -> bytes:
-    return struct.pack("!B3xII4xQQ", 0, of.OFPP_ANY, of.OFPG_ANY, cookie, mask) + _ANY_PACKET
+def _rules_with(cookie: int, mask: int, table_id: int) -> bytes:
+    head = struct.pack("!B3xII4xQQ", table_id, of.OFPP_ANY, of.OFPG_ANY, cookie, mask)
+    return head + _ANY_PACKET
 
 
-def list_rules(cookie: int, mask: int) -> Message:
-    return _request(of.OFPMP_FLOW, _rules_with(cookie, mask))
+def list_rules(cookie: int, mask: int, table_id: int) -> Message:
+    return _request(of.OFPMP_FLOW, _rules_with(cookie, mask, table_id))
 
 
-def count_rules(cookie: int, mask: int) -> Message:
-    return _request(of.OFPMP_AGGREGATE, _rules_with(cookie, mask))
+def count_rules(cookie: int, mask: int, table_id: int) -> Message:
+    return _request(of.OFPMP_AGGREGATE, _rules_with(cookie, mask, table_id))
 
 
 LIST_PORTS = _request(of.OFPMP_PORT_DESC)

@@ -15,11 +15,13 @@ from qos_app.control.network.topology import Endpoint
 from qos_app.control.pipeline.punts import PROBE_KEY
 from qos_app.openflow import cookies, decode, encode, roles
 from qos_app.openflow.audit import Auditor
+from qos_app.openflow.entrance import TRIAL_FRAME
+from qos_app.openflow.entry import Entry, Surroundings
 from qos_app.openflow.framework import ofproto as of
+from qos_app.openflow.greeting import Greeter
 from qos_app.openflow.installer import Installer
 from qos_app.openflow.session import ANSWER_TIME, Channel, Session
-from qos_app.openflow.survey import Survey, survey
-from qos_app.openflow.table import Entry
+from qos_app.openflow.survey import Survey
 
 # Longer than control waits before it gives up on the flows that they belong to.
 INHERITANCE_TIME = PATIENCE + 8
@@ -28,19 +30,30 @@ _QUIET_TIME = 6.0
 _SURVEY_TIME = 30.0
 _MOST_OPEN_REQUESTS = 32
 _MOST_PORTS_PER_MESSAGE = 256
-_LIST_RULES = {kind: encode.list_rules(cookies.prefix_of(kind), cookies.KIND_MASK) for kind in Kind}
 
 
 class Fabric:
     controller: Controller
 
     def __init__(
-        self, schedule: Schedule, journal: Journal, mastership: roles.Mastership | None = None
+        self,
+        schedule: Schedule,
+        journal: Journal,
+        mastership: roles.Mastership | None = None,
+        table_id: int = 0,
     ) -> None:
         self._mastership = mastership
         self._schedule = schedule
         self._journal = journal
-        self._installer = Installer(schedule, self._rule_lost)
+        self._table_id = table_id
+        surroundings = Surroundings(
+            table_id,
+            self._rules_lost,
+            lambda dpid: self.controller.probes_missed(dpid),
+            self._doubt,
+        )
+        self._installer = Installer(schedule, surroundings)
+        self._greeter = Greeter(schedule, journal, table_id, self._serve, self._close)
         self._auditor = Auditor(
             schedule,
             journal,
@@ -93,12 +106,16 @@ class Fabric:
         if session is None:
             return
         was_ready = session.is_ready
-        if self._by_dpid.get(session.dpid) is session:
+        is_current = self._by_dpid.get(session.dpid) is session
+        if is_current:
             del self._by_dpid[session.dpid]
             self._installer.tables[session.dpid].session = None
         if was_ready:
             self.controller.switch_down(session.dpid, why)
         session.end(why)
+        self._auditor.forget(session)
+        if is_current:
+            self._installer.tables[session.dpid].end_wait()
 
     def received(self, channel: Channel, message: bytes, arrived_at: float) -> None:
         if (session := self._sessions.get(channel)) is None:
@@ -169,12 +186,14 @@ class Fabric:
                 encode.PORT_COUNTERS, partial(self._ports_counted, session), decode.port_readings
             )
             for kind in entries:
-                session.ask(
-                    _LIST_RULES[kind], partial(self._flows_counted, session), decode.byte_counts
+                rules = encode.list_rules(
+                    cookies.prefix_of(kind), cookies.KIND_MASK, self._table_id
                 )
+                session.ask(rules, partial(self._flows_counted, session), decode.byte_counts)
 
     def audit(self, dpid: int) -> None:
-        self._auditor.audit(dpid)
+        if session := self.session_of(dpid):
+            self._auditor.suspect(session)
 
     # Sessions.
 
@@ -184,35 +203,10 @@ class Fabric:
 
     def _greet(self, session: Session) -> None:
         self._by_dpid[session.dpid] = session
-        if self._mastership is None:
-            self._begin_survey(session)
-        else:
-            self._claim(session, self._mastership)
+        self._greeter.greet(session, self._mastership)
 
-    def _claim(self, session: Session, mastership: roles.Mastership) -> None:
-        if self._by_dpid.get(session.dpid) is not session:
-            return
-        if not mastership.is_held():
-            self._schedule.after(_CHECK_PERIOD, partial(self._claim, session, mastership))
-            return
-        # A switch that knows no roles is served all the same; its error is reported.
-        session.modify(roles.claim_master(mastership.generation), lambda error: None)
-        session.confirm(lambda failure: None if failure else self._begin_survey(session))
-
-    def _begin_survey(self, session: Session) -> None:
-        session.send(encode.SET_CONFIG)
-        survey(session, partial(self._surveyed, session))
-
-    def _surveyed(self, session: Session, found: Survey | None) -> None:
+    def _serve(self, session: Session, found: Survey) -> None:
         dpid, table = session.dpid, self._installer.tables[session.dpid]
-        if self._by_dpid.get(dpid) is not session:
-            return
-        if found is None:
-            self._journal.fault(
-                "failed_switches", f"switch {dpid} does not list its ports and rules"
-            )
-            self._close(session, "it cannot be managed")
-            return
         is_new = dpid not in self._met
         self._met.add(dpid)
         inherited = [found_rule.rule for found_rule in found.rules] if is_new else []
@@ -249,8 +243,12 @@ class Fabric:
     # Messages.
 
     def _packet_in(self, session: Session, message: bytes, arrived_at: float) -> None:
-        cookie, in_port, frame = decode.packet_in(message)
-        if session.is_ready:
+        table_id, cookie, in_port, frame = decode.packet_in(message)
+        if table_id < self._table_id:
+            pass  # a firewall may be reporting what it dropped
+        elif frame == TRIAL_FRAME:
+            self._greeter.entrances.frame_came_back(session)
+        elif session.is_ready:
             is_copy = cookies.kind_of(cookie) is Kind.FLOOD
             self.controller.packet_arrived(
                 Endpoint(session.dpid, in_port), frame, arrived_at, is_copy
@@ -279,16 +277,27 @@ class Fabric:
             return
         table = self._installer.tables[session.dpid]
         entry = table.by_cookie.get(cookie)
-        if entry is None:
+        if reason == of.OFPRR_DELETE and table.was_ours_to_remove(cookie):
+            pass
+        elif entry is None:
             table.forget_inherited(cookie)
         elif reason == of.OFPRR_IDLE_TIMEOUT and isinstance(entry.owner, Flow):
+            del table.by_cookie[cookie]  # so that no second report is expected
             self.controller.flow_expired(entry.owner)
         else:
-            self.audit(session.dpid)
+            self._auditor.alarm(session)
+            # Whatever took the rule for probes has hardly spared those that go unreported.
+            lost = table.entries.values() if entry.rule.key == PROBE_KEY else [entry]
+            self._rules_lost(lost, f"switch {session.dpid} lost its rules")
 
-    def _rule_lost(self, entry: Entry) -> None:
-        if isinstance(entry.owner, Flow) and entry.error:
-            self.controller.rule_lost(entry.owner, entry.error.cause)
+    def _rules_lost(self, entries: Iterable[Entry], why: str) -> None:
+        for owner in {entry.owner: None for entry in entries}:
+            if isinstance(owner, Flow):
+                self.controller.rule_lost(owner, why)
+
+    def _doubt(self, dpid: int) -> None:
+        if session := self.session_of(dpid):
+            self._auditor.alarm(session)
 
     def _error(self, session: Session, message: bytes, arrived_at: float) -> None:
         error = decode.parsed(message)

@@ -18,7 +18,9 @@ from operator import attrgetter
 from qos_app.control.common.failure import Done, Failure
 from qos_app.control.common.rules import ENTRIES, Kind, Rule
 from qos_app.control.common.schedule import Schedule
-from qos_app.openflow.table import Entry, Table
+from qos_app.openflow.entry import Entry, Surroundings
+from qos_app.openflow.port_ranges import spelled_out
+from qos_app.openflow.table import Table
 
 DRAIN_TIME = 1.0
 
@@ -30,6 +32,7 @@ class _Job:
     done: Done | None
     drains: bool
     on_entered: Callable[[], None] | None = None
+    rules: Sequence[Rule] = ()
     placed: list[Entry] = field(default_factory=list)
     prepared: list[Entry] = field(default_factory=list)
     taken_over: list[Entry] = field(default_factory=list)
@@ -40,18 +43,19 @@ class _Job:
 
 
 class _Tables(dict[int, Table]):
-    def __init__(self, on_lost: Callable[[Entry], None]) -> None:
-        self._on_lost = on_lost
+    def __init__(self, surroundings: Surroundings) -> None:
+        self._surroundings = surroundings
 
     def __missing__(self, dpid: int) -> Table:
-        table = self[dpid] = Table(dpid, self._on_lost)
+        table = self[dpid] = Table(dpid, self._surroundings)
         return table
 
 
 class Installer:
-    def __init__(self, schedule: Schedule, on_lost: Callable[[Entry], None]) -> None:
+    def __init__(self, schedule: Schedule, surroundings: Surroundings) -> None:
         self._schedule = schedule
-        self.tables = _Tables(on_lost)
+        self.tables = _Tables(surroundings)
+        self._maskless = surroundings.maskless
         self._owned: dict[Hashable, list[Entry]] = {}
         self._jobs: dict[Hashable, _Job] = {}
 
@@ -62,7 +66,7 @@ class Installer:
         live: list[Rule] = []
         entries: list[Rule] = []
         prepared: list[Entry] = []
-        for rule in rules:
+        for rule in spelled_out(rules, self._maskless) if self._maskless else rules:
             table = self.tables[rule.dpid]
             replaces = table.would_replace(rule)
             (entries if rule.kind in ENTRIES else live if replaces else unreached).append(rule)
@@ -73,7 +77,7 @@ class Installer:
             stages += filter(None, [self._demoted(entries)])
             stages += (list(hop) for _, hop in groupby(live, attrgetter("dpid", "in_port")))
         stages.append(entries)
-        job = _Job(owner, stages, done, True, on_entered, [], prepared)
+        job = _Job(owner, stages, done, True, on_entered, rules, [], prepared)
         self._begin(job, {entry.rule.dpid for entry in prepared})
 
     def replace(self, owner: Hashable, rules: Sequence[Rule], done: Done | None = None) -> None:
@@ -96,10 +100,17 @@ class Installer:
             self._schedule.after(DRAIN_TIME, partial(remove, left))
 
     def confirm(self, dpid: int, done: Done) -> None:
-        if session := self.tables[dpid].session:
+        table = self.tables[dpid]
+        if table.is_in_doubt:
+            table.waiting.append(partial(self._ask_to_confirm, table, done))
+        else:
+            self._ask_to_confirm(table, done)
+
+    def _ask_to_confirm(self, table: Table, done: Done) -> None:
+        if session := table.session:
             session.confirm(done)
         else:
-            done(Failure(f"switch {dpid} is not connected", dpid))
+            done(Failure(f"switch {table.dpid} is not connected", table.dpid))
 
     def _demoted(self, entries: list[Rule]) -> list[Rule]:
         """The live entry rules without their mark and meter, if these new ones have none."""
@@ -145,12 +156,30 @@ class Installer:
         job.awaited -= 1
         if (job.awaited and not failure) or self._jobs.get(job.owner) is not job:
             return
-        failure = failure or _first_refusal(job.prepared + job.placed)
+        if failure is None and (refused := _first_refused(job.prepared + job.placed)):
+            if refused.has_second_chance and self._try_again(job, refused.rule):
+                return
+            failure = refused.error
         if failure or not job.stages:
             self._finish(job, failure)
         else:
             job.is_harmless = False
             self._advance(job, set())
+
+    def _try_again(self, job: _Job, refused: Rule) -> bool:
+        if self.tables[refused.dpid].is_in_doubt:  # the audit will put it back, with what it needs
+            job.awaited = 1
+            self.confirm(refused.dpid, partial(self._confirmed, job))
+            return True
+        if (
+            job.done
+            and job.on_entered
+            and refused.dpid in self._maskless
+            and refused.match.has_port_masks
+        ):
+            self.install(job.owner, job.rules, job.done, job.on_entered)
+            return True
+        return False
 
     def _finish(self, job: _Job, failure: Failure | None) -> None:
         old, tried = self._owned.pop(job.owner, []), self._cancel(job.owner)
@@ -183,8 +212,8 @@ class Installer:
             self.tables[entry.rule.dpid].remove(entry)
 
 
-def _first_refusal(entries: list[Entry]) -> Failure | None:
+def _first_refused(entries: list[Entry]) -> Entry | None:
     for entry in entries:
         if entry.error:
-            return entry.error
+            return entry
     return None

@@ -3,7 +3,7 @@
 They have no cookie, so ours are those in a range of ids that we keep to.
 """
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -11,6 +11,9 @@ from qos_app.control.common.failure import Part
 from qos_app.openflow.encode import Message
 
 Spec = TypeVar("Spec")
+
+NOT_THERE = "OFPMMFC_UNKNOWN_METER", "OFPMMFC_INVALID_METER", "OFPBAC_BAD_OUT_GROUP"
+"""The errors for using one that the switch lacks."""
 
 
 class PoolFullError(Exception):
@@ -77,6 +80,10 @@ class Pool(Generic[Spec]):
         """Returns the ids in use that hold something else on the switch than we mean them to."""
         self.on_switch = {id_: spec for id_, spec in found.items() if id_ in self.ids}
         return [s.id for s in self._by_key.values() if self.on_switch.get(s.id, s.spec) != s.spec]
+
+    def forget(self, vanished: Iterable[int]) -> None:
+        for id_ in vanished:
+            self.on_switch.pop(id_, None)
 
     def orphans(self) -> list[int]:
         return [id_ for id_ in self.on_switch if id_ not in self._in_use]

@@ -10,13 +10,14 @@ from contextlib import suppress
 from qos_app.control.common.rules import Kind, Meter, PortMeter
 from qos_app.openflow import encode
 from qos_app.openflow.decode import FoundRule
-from qos_app.openflow.pool import Pool, PoolFullError, Shared
+from qos_app.openflow.pool import NOT_THERE, Pool, PoolFullError, Shared
 from qos_app.openflow.session import Session
 
 
 class PortMeters:
     def __init__(self, pool: Pool[Meter]) -> None:
         self.by_port: dict[int, Shared[Meter]] = {}
+        self.has_bursts = True
         self._pool = pool
         self._on_refused: dict[int, Callable[[], None]] = {}
         self._inherited_ids: dict[int, int] = {}
@@ -59,15 +60,21 @@ class PortMeters:
             return
 
         def refused(error: str) -> None:
-            if not exists:
+            has_vanished = exists and error.startswith(NOT_THERE)
+            if has_vanished or not exists:
                 on_switch.pop(shared.id, None)
-            if self.by_port.get(port) is shared:
+            if self.by_port.get(port) is not shared:
+                pass
+            elif has_vanished:
+                self._send(port, session)
+            else:
                 self._on_refused[port]()
 
         if not exists:
             session.fence()  # behind the removal of any meter that had this id
         on_switch[shared.id] = shared.spec
-        session.modify(encode.add_meter(shared.id, shared.spec, exists), refused, shared.key)
+        message = encode.add_meter(shared.id, shared.spec, exists, self.has_bursts)
+        session.modify(message, refused, shared.key)
         if not exists:
             session.fence()
 

@@ -62,7 +62,7 @@ class Session:
     ) -> None:
         self.dpid = dpid
         self.channel = channel
-        self.is_ready = False
+        self.is_ready = self.has_ended = False
         self.heard_at = schedule.now
         self.early_reports: deque[bytes] = deque(maxlen=_MOST_EARLY_REPORTS)
         """Of ports and removed rules, kept until the switch is ready."""
@@ -194,7 +194,7 @@ class Session:
         return None
 
     def end(self, why: str) -> None:
-        self.is_ready = False
+        self.is_ready, self.has_ended = False, True
         self._unflushed.pop(self, None)
         waiters = [done for barrier in self._barriers for done in barrier.waiters] + self._waiters
         self._barriers.clear()

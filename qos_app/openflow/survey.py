@@ -9,6 +9,7 @@ from qos_app.control.common.rules import Meter
 from qos_app.control.network.topology import Features, PortDescription
 from qos_app.openflow import cookies, decode, encode
 from qos_app.openflow.encode import Failover
+from qos_app.openflow.framework import ofproto as of
 from qos_app.openflow.session import Session
 
 _QUESTIONS = {
@@ -17,7 +18,7 @@ _QUESTIONS = {
     "queues": encode.LIST_QUEUES,
     "meters": encode.LIST_METERS,
     "groups": encode.LIST_GROUPS,
-    "rules": encode.list_rules(cookies.TAG, cookies.TAG_MASK),
+    "rules": encode.list_rules(cookies.TAG, cookies.TAG_MASK, of.OFPTT_ALL),
     "ports": encode.LIST_PORTS,
 }
 
@@ -27,12 +28,15 @@ class Survey:
     ports: list[PortDescription]
     features: Features
     meter_capacity: int
+    has_bursts: bool
     rules: list[decode.FoundRule]
+    elsewhere: dict[int, list[decode.FoundRule]]
+    """Our rules in tables that are not ours."""
     meters: dict[int, Meter | None]
     groups: dict[int, Failover | None]
 
 
-def survey(session: Session, then: Callable[[Survey | None], None]) -> None:
+def survey(session: Session, table_id: int, then: Callable[[Survey | None], None]) -> None:
     """None if the switch will not list its ports and rules. All else it may lack."""
     answers: dict[str, list[Any] | None] = {}
 
@@ -43,7 +47,11 @@ def survey(session: Session, then: Callable[[Survey | None], None]) -> None:
         if answers["ports"] is None or answers["rules"] is None:
             then(None)
         else:
-            then(_read(session.dpid, {name: found or [] for name, found in answers.items()}))
+            then(
+                _read(
+                    session.dpid, table_id, {name: found or [] for name, found in answers.items()}
+                )
+            )
 
     # The lists must show every change that was sent before.
     session.fence()
@@ -51,10 +59,13 @@ def survey(session: Session, then: Callable[[Survey | None], None]) -> None:
         session.ask(question, partial(answered, name))
 
 
-def _read(dpid: int, answers: dict[str, list[Any]]) -> Survey:
+def _read(dpid: int, table_id: int, answers: dict[str, list[Any]]) -> Survey:
     capacity = max(map(decode.meter_capacity, answers["meter_features"]), default=0)
     groups = {group.group_id: decode.failover(group) for group in answers["groups"]}
-    found = (decode.found_rule(dpid, stats, groups) for stats in answers["rules"])
+    by_table: dict[int, list[decode.FoundRule]] = {}
+    for stats in answers["rules"]:
+        if rule := decode.found_rule(dpid, stats, groups):
+            by_table.setdefault(stats.table_id, []).append(rule)
     return Survey(
         [decode.port_description(p) for p in answers["ports"] if decode.is_real_port(p.port_no)],
         Features(
@@ -65,7 +76,9 @@ def _read(dpid: int, answers: dict[str, list[Any]]) -> Survey:
             queues=decode.queues(answers["queues"]),
         ),
         capacity,
-        [rule for rule in found if rule],
+        any(map(decode.has_bursts, answers["meter_features"])),
+        by_table.pop(table_id, []),
+        by_table,
         {meter.meter_id: decode.meter(meter) for meter in answers["meters"]},
         groups,
     )

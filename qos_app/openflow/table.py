@@ -5,23 +5,25 @@ is ours but unwanted. What an earlier run left is first given time to be claimed
 """
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from qos_app.control.common.failure import Failure, Part
 from qos_app.control.common.rules import ENTRIES, PORT_SHARE, Kind, Meter, Rule, RuleKey
-from qos_app.openflow import encode
+from qos_app.control.pipeline.punts import PROBE_KEY
+from qos_app.openflow import encode, port_ranges
 from qos_app.openflow.cookies import cookie_of
 from qos_app.openflow.decode import FoundRule
 from qos_app.openflow.encode import GROUP_IDS, Failover, Message
-from qos_app.openflow.pool import Pool, PoolFullError, Shared
+from qos_app.openflow.entry import Entry, Surroundings
+from qos_app.openflow.pool import NOT_THERE, Pool, PoolFullError, Shared
 from qos_app.openflow.port_meters import PortMeters
 from qos_app.openflow.session import Session
 from qos_app.openflow.survey import Survey
 from qos_app.openflow.tree_group import TreeGroup
 
 _MOST_METERS = 1 << 24
+_REMOVALS_KEPT = 1 << 14
 
 
 def meter_ids(capacity: int) -> range:
@@ -30,39 +32,35 @@ def meter_ids(capacity: int) -> range:
     return range(capacity // 16 + 1, capacity + 1)
 
 
-@dataclass(slots=True)
-class Entry:
-    rule: Rule
-    cookie: int
-    owner: Hashable
-    meter: Shared[Meter] | None = None
-    group: Shared[Failover] | None = None
-    error: Failure | None = None
+class Expectations(NamedTuple):
+    """What a switch should hold at the moment when it is asked."""
 
-    @property
-    def ids(self) -> tuple[int | None, int | None]:
-        return self.meter.id if self.meter else None, self.group.id if self.group else None
+    entries: list[Entry]
+    meter_ids: set[int]
+    group_ids: set[int]
 
 
 class Table:
-    def __init__(self, dpid: int, on_lost: Callable[[Entry], None]) -> None:
-        """`on_lost` is told of each missing rule that the switch refuses to take back."""
+    def __init__(self, dpid: int, surroundings: Surroundings) -> None:
         self.dpid = dpid
+        self.id = surroundings.table_id
         self.tree_group = TreeGroup()
-        self._on_lost = on_lost
+        self.is_in_doubt = False
+        self.waiting: list[Callable[[], None]] = []
+        """For the audit that will settle the doubt."""
+        self._surroundings = surroundings
         self.session: Session | None = None
         self.entries: dict[RuleKey, Entry] = {}
         self.by_cookie: dict[int, Entry] = {}
         """Only the rules whose removal the switch reports."""
         self.inherited: dict[RuleKey, FoundRule] = {}
-        self._meters: Pool[Meter] = Pool(
-            Part.METER, range(0), encode.add_meter, encode.delete_meter
-        )
+        self._meters: Pool[Meter] = Pool(Part.METER, range(0), self._add_meter, encode.delete_meter)
         self.port_meters = PortMeters(self._meters)
         self._groups: Pool[Failover] = Pool(
             Part.GROUP, GROUP_IDS, encode.add_group, encode.delete_group
         )
         self._inherited_keys: dict[int, RuleKey] = {}
+        self._removed: dict[int, bool] = {}
         self._is_inheriting = False
         self._last_was_delete = False
 
@@ -81,12 +79,15 @@ class Table:
             return old
         found = self.inherited.get(key) if self.inherited else None
         entry = Entry(rule, cookie_of(rule), owner)
+        if self.dpid in self._surroundings.maskless and rule.match.has_port_masks:
+            entry.error = port_ranges.too_wide(self.dpid, _part_of(rule))
+            return entry
         if (rule.meter or rule.fallback is not None) and not self._take_shared(entry, found):
             return entry
         self.entries[key] = entry
         if found:
             del self.inherited[key]
-        if not (found and _is_same(entry, found)):
+        if not (found and entry.is_listed_as(found)):
             self._add(entry, replaces=old.cookie if old else found and found.cookie)
         if old:
             self.by_cookie.pop(old.cookie, None)
@@ -114,8 +115,11 @@ class Table:
         if self.entries.get(entry.rule.key) is not entry:
             return
         del self.entries[entry.rule.key]
-        self.by_cookie.pop(entry.cookie, None)
-        self._delete(encode.delete_rule(entry.cookie), entry.rule.key)
+        if self.by_cookie.pop(entry.cookie, None) and not entry.error:
+            if len(self._removed) >= _REMOVALS_KEPT:  # the switch does not report them
+                self._removed.clear()
+            self._removed[entry.cookie] = True
+        self._delete_rule(entry.rule.key, entry.cookie)
         self.release(entry)
 
     def fence(self) -> None:
@@ -126,7 +130,9 @@ class Table:
 
     def reconcile(self, session: Session, survey: Survey, *, inherit: bool) -> int:
         """Returns how many rules were missing."""
-        self.session = session
+        self.session, self.port_meters.has_bursts = session, survey.has_bursts
+        self._surroundings.maskless.discard(self.dpid)
+        self._removed.clear()
         self.tree_group.send(session, exists=encode.TREE_GROUP in survey.groups)
         self._is_inheriting |= inherit
         self._meters.ids = meter_ids(survey.meter_capacity)
@@ -143,7 +149,7 @@ class Table:
             for rule in survey.rules
             if rule.meter_id not in wrong_meters and rule.group_id not in wrong_groups
         }
-        missing = [e for k, e in self.entries.items() if not (k in found and _is_same(e, found[k]))]
+        missing = [e for k, e in self.entries.items() if not e.is_listed_as(found.get(k))]
         self.port_meters.restore(session)
         self.port_meters.inherit(survey.rules if inherit else ())
         self._add_all(missing)
@@ -155,26 +161,48 @@ class Table:
             self.stop_inheriting()
         return len(missing)
 
-    def audit(self, survey: Survey, expected: list[Entry]) -> int:
-        """Put back what others removed of the entries that stood when the survey was asked for."""
+    def expectations(self) -> Expectations:
+        meters, groups = set(self._meters.on_switch), set(self._groups.on_switch)
+        return Expectations(list(self.entries.values()), meters, groups)
+
+    def refused_count(self) -> int:
+        return sum(entry.error is not None for entry in self.entries.values())
+
+    def audit(self, survey: Survey, expected: Expectations) -> int:
+        """Put back what others removed. Returns how many rules that was."""
+        assert self.session
         found = {rule.rule.key: rule for rule in survey.rules}
         missing = [
             entry
-            for entry in expected
+            for entry in expected.entries
             if self.entries.get(key := entry.rule.key) is entry
-            and not (key in found and _is_same(entry, found[key]))
+            and not entry.is_listed_as(found.get(key))
         ]
-        for pool, shared in (pair for entry in missing for pair in self._shared(entry)):
-            if shared.id not in (survey.meters if pool is self._meters else survey.groups):
-                pool.on_switch.pop(shared.id, None)
-        if self.session and missing and encode.TREE_GROUP not in survey.groups:
+        self._meters.forget(expected.meter_ids - survey.meters.keys())
+        self._groups.forget(expected.group_ids - survey.groups.keys())
+        self.port_meters.restore(self.session)
+        if missing and encode.TREE_GROUP not in survey.groups:
             self.tree_group.send(self.session, exists=False)
+        lost = [entry for entry in missing if not entry.error]
         self._add_all(missing)
+        self._surroundings.on_lost(lost, f"switch {self.dpid} lost its rules")
+        if PROBE_KEY not in found:
+            self._surroundings.on_deaf(self.dpid)
+            self.session.confirm(lambda _: self._surroundings.on_deaf(self.dpid))
         return len(missing)
+
+    def end_wait(self, is_still_in_doubt: bool = False) -> None:
+        waiting, self.waiting, self.is_in_doubt = self.waiting, [], is_still_in_doubt
+        for go_on in waiting:
+            go_on()
+
+    def was_ours_to_remove(self, cookie: int) -> bool:
+        """Whether this report is of our own delete, though the same rule may be back by now."""
+        return self._removed.pop(cookie, False)
 
     def discard(self, key: RuleKey) -> None:
         if found := self.inherited.pop(key, None):
-            self._delete(encode.delete_rule(found.cookie), key)
+            self._delete_rule(key, found.cookie)
 
     def stop_inheriting(self) -> None:
         self._is_inheriting = False
@@ -229,7 +257,7 @@ class Table:
         def report_refusals(failure: Failure | None) -> None:
             for entry in entries:
                 if entry.error and self.entries.get(entry.rule.key) is entry:
-                    self._on_lost(entry)
+                    self._surroundings.on_lost([entry], entry.error.cause)
 
         if self.session:
             self.session.confirm(report_refusals)
@@ -242,9 +270,9 @@ class Table:
             self.fence()
         if entry.meter or entry.group:
             self._create_shared(entry)
-            message = encode.add_rule(entry.rule, entry.cookie, *entry.ids)
+            message = encode.add_rule(entry.rule, entry.cookie, *entry.ids, self.id)
         else:
-            message = encode.add_rule(entry.rule, entry.cookie, None, None)
+            message = encode.add_rule(entry.rule, entry.cookie, None, None, self.id)
         session.modify(message, partial(self._not_added, entry, replaces), entry.rule.key)
 
     def _create_shared(self, entry: Entry) -> None:
@@ -260,17 +288,29 @@ class Table:
         self._refuse(entry, f"refused a {pool.name}: {error}", pool.part)
 
     def _not_added(self, entry: Entry, replaces: int | None, error: str) -> None:
-        part = Part.TRANSIT_RULE if entry.rule.kind is Kind.TRANSIT else Part.ENTRY_RULE
-        self._refuse(entry, f"refused a rule: {error}", part)
+        is_first_refusal = not (entry.error or entry.has_second_chance)
+        if port_ranges.shows_a_lack_of_masks(entry.rule, error):
+            self._surroundings.maskless.add(self.dpid)
+            entry.has_second_chance = True
+        elif is_first_refusal and error.startswith(NOT_THERE) and any(entry.ids):
+            entry.has_second_chance = True  # someone removed the meter or group that we had made
+            self._surroundings.on_doubt(self.dpid)
+        self._refuse(entry, f"refused a rule: {error}", _part_of(entry.rule))
         if replaces not in (None, entry.cookie):
             assert replaces
             # Nothing else knows of it any more, unless it has been put back meanwhile.
             current = self.entries.get(entry.rule.key)
             if current is None or current.cookie != replaces:
-                self._delete(encode.delete_rule(replaces), entry.rule.key)
+                self._delete_rule(entry.rule.key, replaces)
 
     def _refuse(self, entry: Entry, what: str, part: Part) -> None:
         entry.error = entry.error or Failure(f"switch {self.dpid} {what}", self.dpid, part)
+
+    def _add_meter(self, meter_id: int, meter: Meter) -> Message:
+        return encode.add_meter(meter_id, meter, has_bursts=self.port_meters.has_bursts)
+
+    def _delete_rule(self, key: RuleKey, cookie: int) -> None:
+        self._delete(encode.delete_rule(key, cookie, self.id), key)
 
     def _delete(self, message: Message, key: RuleKey | None = None) -> None:
         if self.session:
@@ -288,5 +328,5 @@ class Table:
         return [(pool, shared) for pool, shared in pairs if shared]
 
 
-def _is_same(entry: Entry, found: FoundRule) -> bool:
-    return (entry.cookie, *entry.ids) == (found.cookie, found.meter_id, found.group_id)
+def _part_of(rule: Rule) -> Part:
+    return Part.TRANSIT_RULE if rule.kind is Kind.TRANSIT else Part.ENTRY_RULE

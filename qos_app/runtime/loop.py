@@ -160,7 +160,7 @@ class Loop:
         schedule = self.journal.schedule = Schedule(self.now)
         schedule.on_error = self._failed
         self._writer = BackgroundStore(self._store, self.post)
-        self.fabric = Fabric(schedule, self.journal, mastership)
+        self.fabric = Fabric(schedule, self.journal, mastership, settings.table)
         context = Context(settings, schedule, self.journal, self.fabric)
         self.fabric.controller = Controller(context, self._writer, stored, secrets.token_bytes(32))
 

@@ -4,6 +4,7 @@ import logging
 import subprocess
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -109,13 +110,13 @@ class Runtime:
         except InputError as error:
             self._report("config-refused", f"nothing was changed: {error}", logging.ERROR)
             raise
-        settings = config.settings()
+        settings = replace(config.settings(), table=self._config.table)
         for service in settings.services:
             self.prepare(service.demands.algorithm)
         read(self, lambda controller: controller.reconfigure(settings))
         notes += [
             f"`{key}` takes effect at the next start"
-            for key in ("api", "store", "etcd")
+            for key in ("api", "store", "etcd", "table")
             if getattr(config, key) != getattr(self._config, key)
         ]
         message = "; ".join([f"read {self._config_file} again", *notes])

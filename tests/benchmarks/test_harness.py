@@ -30,6 +30,7 @@ def test_the_generator_and_the_controller_agree_on_every_flow():
         run.wait_for_count("flows", 29)
 
         last_hop = flows[0].dst.port.switch
+        last_hop.handlers[wire.FLOW_MOD] = lambda xid, body: None  # or the rules would be put back
         for rule in [rule for rule in last_hop.table.rules.values() if not rule.reports_removal]:
             last_hop.remove(rule, wire.DELETED)
         with pytest.raises(BenchmarkError, match="do not reach their host"):

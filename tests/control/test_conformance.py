@@ -50,8 +50,10 @@ def test_queues_that_are_made_or_removed_later_are_noticed():
     world.run_until(lambda: not uses_a_queue(), COUNT_PERIOD + 1)
 
 
-@pytest.mark.parametrize(("capabilities", "is_used"), [(0b0101, True), (0b1011, False)])
-def test_meters_need_no_statistics_and_are_not_used_without_bursts(capabilities, is_used):
+@pytest.mark.parametrize(
+    ("capabilities", "is_used"), [(0b0101, True), (0b1011, True), (0b0110, False)]
+)
+def test_meters_must_count_bits_but_need_no_statistics_or_bursts(capabilities, is_used):
     world = World([(1, 2)], {"services": [VOICE]})
     world.switches[1].meter_capabilities = capabilities
     assert call(world.start().introduce_hosts(), 1, 2).is_admitted

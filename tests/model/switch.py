@@ -8,9 +8,13 @@ from dataclasses import dataclass
 
 from tests.model import packets
 
-IN_PORT, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFFD
+IN_PORT, TABLE, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFF9, 0xFFFFFFFD
+ALL_TABLES = 0xFF
+PORT_FIELDS = range(13, 19)
 NO_COUNT = 2**64 - 1
 FAST_FAILOVER = 3
+GROUP_DELETED, METER_DELETED = 3, 4
+"""Why a rule went. OpenFlow 1.3 has no report for the second."""
 
 
 class RefusedError(Exception):
@@ -50,6 +54,7 @@ class FlowEntry:
         self.cookie, _, _, _, self.idle, _, self.priority, *_, self.flags = struct.unpack_from(
             "!QQBBHHHIIIH", body
         )
+        self.table = body[16]
         length = int.from_bytes(body[42:44], "big")
         self.raw_match = body[40 : 40 + length + -length % 8]
         self.raw_instructions = body[40 + len(self.raw_match) :]
@@ -63,8 +68,13 @@ class FlowEntry:
         self.in_port, _ = self.match.get(0, (None, None))
         instructions = {kind(item): item for item in items(self.raw_instructions)}
         self.meter = word(instructions[6]) if 6 in instructions else None
+        self.next_table = instructions[1][4] if 1 in instructions else None
         self.actions = list(items(instructions.get(4, b"")[8:]))
         self.group = next((word(action) for action in self.actions if kind(action) == 22), None)
+
+    @property
+    def key(self):
+        return self.table, self.priority, self.raw_match
 
     @property
     def is_a_flows(self):
@@ -81,7 +91,8 @@ class Switch:
     def __init__(self, dpid, world, meters=True, groups=True, queues=False):
         self.dpid, self.world = dpid, world
         self.has_meters, self.has_groups, self.has_queues = meters, groups, queues
-        self.keeps_counters = True
+        self.keeps_counters = self.masks_ports = self.heeds_cookies = self.reports_removals = True
+        self.table_count = 254
         self.make_room()
         self.meter_capabilities = 0b0111
         self.ports = {}
@@ -100,15 +111,16 @@ class Switch:
 
     # The data plane.
 
-    def lookup(self, in_port, frame):
+    def lookup(self, in_port, frame, table=0):
+        """The last rule that the frame meets. One that leads to another table does nothing else."""
         fields = {0: in_port, **packets.fields(frame)}
         near = [entry for entry in self.flows.values() if entry.in_port in (None, in_port)]
-        found = [entry for entry in near if entry.matches(fields)]
+        found = [entry for entry in near if entry.table == table and entry.matches(fields)]
         best = max(found, key=lambda entry: entry.priority, default=None)
         assert sum(entry.priority == best.priority for entry in found) <= 1 or all(
             entry.actions == best.actions for entry in found if entry.priority == best.priority
         ), f"switch {self.dpid} has overlapping rules of one priority"
-        return best
+        return self.lookup(in_port, frame, best.next_table) if best and best.next_table else best
 
     def outputs(self, actions, in_port, frame, fails_over=True):
         """(port, frame) for each copy that these actions send."""
@@ -130,14 +142,19 @@ class Switch:
     def receive(self, in_port, frame):
         self.ports[in_port].rx_packets += 1
         self.ports[in_port].rx_bytes += len(frame)
+        self._process(in_port, frame)
+
+    def _process(self, in_port, frame):
         if entry := self.lookup(in_port, frame):
             entry.used_at, entry.bytes = self.world.now, entry.bytes + len(frame)
-            self._apply(entry.actions, in_port, frame, entry.cookie)
+            self._apply(entry.actions, in_port, frame, entry.cookie, entry.table)
 
-    def _apply(self, actions, in_port, frame, cookie):
+    def _apply(self, actions, in_port, frame, cookie, table=0):
         for number, sent in self.outputs(actions, in_port, frame):
-            if number == CONTROLLER:
-                head = struct.pack("!IHBBQ", 2**32 - 1, len(sent), 1, 0, cookie)
+            if number == TABLE:
+                self._process(in_port, sent)
+            elif number == CONTROLLER:
+                head = struct.pack("!IHBBQ", 2**32 - 1, len(sent), 1, table, cookie)
                 match = struct.pack("!HHII4x2x", 1, 12, 0x80000004, in_port)
                 self._send(10, 0, head + match + sent)
             elif (port := self.ports.get(number)) and port.is_up:
@@ -158,7 +175,7 @@ class Switch:
         for key, entry in list(self.flows.items()):
             if is_doomed(entry):
                 del self.flows[key]
-                if entry.flags & 1:
+                if entry.flags & 1 and self.reports_removals and reason != METER_DELETED:
                     head = struct.pack("!QHBB28x", entry.cookie, entry.priority, reason, 0)
                     self._send(11, 0, head + entry.raw_match)
 
@@ -192,12 +209,21 @@ class Switch:
     def _flow_mod(self, body):
         cookie, mask, _, command = struct.unpack_from("!QQBB", body)
         entry = FlowEntry(body, self.world.now)
-        if command == 3:
-            assert not entry.match
-            self.remove(lambda other: other.cookie & mask == cookie & mask)
+        key = entry.key
+        if entry.table >= self.table_count:
+            raise RefusedError(5, 2)
+        if not self.masks_ports and any(entry.match.get(f, (0, -1))[1] != -1 for f in PORT_FIELDS):
+            raise RefusedError(4, 8)
+        if command in (3, 4):
+            assert command == 4 or not entry.match
+            mask *= self.heeds_cookies
+            self.remove(
+                lambda other: (
+                    (command == 3 or other.key == key) and not (other.cookie ^ cookie) & mask
+                )
+            )
             return
         assert command == 0
-        key = entry.priority, entry.raw_match
         if entry.meter is not None and entry.meter not in self.meters:
             raise RefusedError(12, 3)
         if entry.group is not None and entry.group not in self.groups:
@@ -222,7 +248,10 @@ class Switch:
             raise RefusedError(1, 1)
         if kind(body) == 2:
             table.pop(shared_id, None)
-            self.remove(lambda entry: getattr(entry, name) == shared_id)
+            self.remove(
+                lambda entry: getattr(entry, name) == shared_id,
+                METER_DELETED if name == "meter" else GROUP_DELETED,
+            )
         elif (shared_id in table) != (kind(body) == 1):
             raise RefusedError(*(exists if shared_id in table else unknown))
         elif shared_id not in table and len(table) >= self.room[name]:
@@ -235,12 +264,14 @@ class Switch:
         if not {10: self.has_meters, 11: self.has_meters, 7: self.has_groups}.get(what, True):
             raise RefusedError(1, 2)
 
-        def cookies():
-            return struct.unpack_from("!QQ", body, 24)
+        def rules():
+            table, cookie, mask = struct.unpack_from("!B15xQQ", body, 8)
+            in_table = (e for e in self.flows.values() if table in (e.table, ALL_TABLES))
+            return [e for e in in_table if e.cookie & mask == cookie & mask]
 
         entries = {
-            1: lambda: self._flow_stats(*cookies()),
-            2: lambda: [struct.pack("!16xI4x", len(list(self._flow_stats(*cookies()))))],
+            1: lambda: map(self._flow_stats, rules()),
+            2: lambda: [struct.pack("!16xI4x", len(rules()))],
             4: lambda: map(self._port_stats, self.ports),
             5: lambda: [struct.pack("!II32x", port, 1) for port in self.ports if self.has_queues],
             7: lambda: [struct.pack("!H", len(b)) + b[2:] for b in self.groups.values()],
@@ -255,12 +286,10 @@ class Switch:
             head = struct.pack("!HH4x", what, start + 4 < len(entries))
             self._send(19, xid, head + b"".join(entries[start : start + 4]))
 
-    def _flow_stats(self, cookie, mask):
-        for e in self.flows.values():
-            if e.cookie & mask == cookie & mask:
-                rest = e.raw_match + e.raw_instructions
-                values = 48 + len(rest), e.priority, e.idle, 0, e.flags, e.cookie, 0, e.bytes
-                yield struct.pack("!H10xHHHH4xQQQ", *values) + rest
+    def _flow_stats(self, e):
+        rest = e.raw_match + e.raw_instructions
+        values = 48 + len(rest), e.table, e.priority, e.idle, 0, e.flags, e.cookie, 0, e.bytes
+        return struct.pack("!HB9xHHHH4xQQQ", *values) + rest
 
     def _port_stats(self, number):
         port = self.ports[number]

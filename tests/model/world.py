@@ -178,8 +178,8 @@ class World:
     def start(self, connect=True, settle=1.5):
         schedule = Schedule(self.now)
         journal = Journal(schedule)
-        self.fabric = Fabric(schedule, journal)
         settings = Config.model_validate(self.config).settings()
+        self.fabric = Fabric(schedule, journal, None, settings.table)
         self.context = Context(settings, schedule, journal, self.fabric)
         stored, secret = load_records(self.store), self.random.randbytes(32)
         controller = Controller(self.context, self.store, stored, secret)

@@ -58,6 +58,7 @@ def test_a_rule_is_encoded_as_the_framework_would_and_reads_back(match, fields):
     actions = [p.OFPActionSetField(ip_dscp=44), p.OFPActionSetQueue(1), output(2), output(5)]
     theirs = flow_mod(
         cookie=cookies.cookie_of(rule),
+        table_id=2,
         idle_timeout=30,
         priority=4000,
         flags=of.OFPFF_SEND_FLOW_REM,
@@ -67,7 +68,7 @@ def test_a_rule_is_encoded_as_the_framework_would_and_reads_back(match, fields):
             p.OFPInstructionActions(of.OFPIT_APPLY_ACTIONS, actions),
         ],
     )
-    ours = encode.add_rule(rule, cookies.cookie_of(rule), 9, None).pack(7)
+    ours = encode.add_rule(rule, cookies.cookie_of(rule), 9, None, 2).pack(7)
     assert ours == packed(theirs)
     found = decode.found_rule(1, p.OFPFlowMod.parser(DP, 4, 14, len(ours), 7, ours), {})
     assert (found.rule[:6], found.meter_id) == (rule[:6], 9)
@@ -80,7 +81,21 @@ def bucket(watched, port):
 @pytest.mark.parametrize(
     ("ours", "theirs"),
     [
-        (encode.delete_rule(5), flow_mod(cookie=5, cookie_mask=2**64 - 1, command=3, priority=0)),
+        (
+            encode.delete_rule((9, 3, MATCHES[3][0]), 5, 2),
+            flow_mod(
+                cookie=5,
+                cookie_mask=2**64 - 1,
+                table_id=2,
+                command=of.OFPFC_DELETE_STRICT,
+                priority=9,
+                match=p.OFPMatch(in_port=3, **MATCHES[3][1]),
+            ),
+        ),
+        (
+            encode.add_meter(3, Meter(6000), has_bursts=False),
+            p.OFPMeterMod(DP, 0, of.OFPMF_KBPS, 3, [p.OFPMeterBandDrop(6000, 0)]),
+        ),
         (
             encode.packet_out(encode.actions((2,), group_id=8), b"frame"),
             p.OFPPacketOut(
@@ -102,10 +117,13 @@ def bucket(watched, port):
             p.OFPGroupMod(DP, 0, of.OFPGT_FF, 4, [bucket(2, 2), bucket(3, of.OFPP_IN_PORT)]),
         ),
         (encode.delete_group(4), p.OFPGroupMod(DP, of.OFPGC_DELETE, of.OFPGT_FF, 4)),
-        (encode.list_rules(1, 2), p.OFPFlowStatsRequest(DP, table_id=0, cookie=1, cookie_mask=2)),
         (
-            encode.count_rules(1, 2),
-            p.OFPAggregateStatsRequest(DP, 0, 0, of.OFPP_ANY, of.OFPG_ANY, 1, 2, p.OFPMatch()),
+            encode.list_rules(1, 2, 3),
+            p.OFPFlowStatsRequest(DP, table_id=3, cookie=1, cookie_mask=2),
+        ),
+        (
+            encode.count_rules(1, 2, 3),
+            p.OFPAggregateStatsRequest(DP, 0, 3, of.OFPP_ANY, of.OFPG_ANY, 1, 2, p.OFPMatch()),
         ),
         (encode.BARRIER, p.OFPBarrierRequest(DP)),
         (encode.ECHO, p.OFPEchoRequest(DP)),

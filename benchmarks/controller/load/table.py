@@ -9,7 +9,7 @@ from benchmarks.controller.load import wire
 Headers = dict[int, int]
 
 _FLOW_MOD = Struct("!QQxB")
-_ADD, _DELETE, _DELETE_SHARED = 0, 3, 2
+_ADD, _DELETE_STRICT, _DELETE_SHARED = 0, 4, 2
 _ALL_BITS = (1 << 64) - 1
 _FAMILY_SHIFT = 48
 
@@ -76,8 +76,8 @@ class Table:
                 self.remove(old)
             self.rules[key] = family[cookie] = rule
             return None
-        if command != _DELETE or mask != _ALL_BITS:
-            raise NotImplementedError("simulated switches delete rules only by their exact cookie")
+        if command != _DELETE_STRICT or mask != _ALL_BITS:
+            raise NotImplementedError("simulated switches delete only strictly, and by cookie")
         if deleted := family.get(cookie):
             self.remove(deleted)
         return deleted

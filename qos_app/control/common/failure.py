@@ -20,6 +20,8 @@ class Failure(NamedTuple):
     refused: Part | None = None
     is_harmless: bool = False
     """Nothing changed that a packet can meet, so the rules that were in force still are."""
+    is_lasting: bool = False
+    """The switch can never match these packets, though it is as good as ever for others."""
 
 
 Done = Callable[[Failure | None], None]

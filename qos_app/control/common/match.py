@@ -1,5 +1,6 @@
 """Which packets: as a switch matches them (`Match`) and as a user names them (`Selector`)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from itertools import product
@@ -16,6 +17,8 @@ ETH_TYPES = {4: IPV4, 6: IPV6}
 MULTICAST = 1 << 40
 UNTAGGED = 0
 HAS_TAG, VLAN_BITS = 0x1000, 0xFFF
+MOST_EXACT_MATCHES = 64
+"""The most rules that a range of ports may take, on a switch that cannot mask a port."""
 
 
 class Masked(NamedTuple):
@@ -47,6 +50,21 @@ class Match(NamedTuple):
     @property
     def is_ip(self) -> bool:
         return self.eth_type in (IPV4, IPV6)
+
+    @property
+    def has_port_masks(self) -> bool:
+        return isinstance(self.src_port, Masked) or isinstance(self.dst_port, Masked)
+
+    @property
+    def port_count(self) -> int:
+        return len(_ports_in(self.src_port)) * len(_ports_in(self.dst_port))
+
+    def with_exact_ports(self) -> list["Match"]:
+        """The same packets with no mask on a port, unless that takes too many matches."""
+        if self.port_count > MOST_EXACT_MATCHES:
+            return [self]
+        pairs = product(_ports_in(self.src_port), _ports_in(self.dst_port))
+        return [self._replace(src_port=src, dst_port=dst) for src, dst in pairs]
 
 
 def address_of(eth_type: int | None, value: int) -> Address:
@@ -153,6 +171,12 @@ def _masked(prefix: Prefix | None) -> int | Masked | None:
         return None
     address = int(prefix.network_address)
     return address if prefix.num_addresses == 1 else Masked(address, int(prefix.netmask))
+
+
+def _ports_in(block: int | Masked | None) -> Sequence[int | None]:
+    if isinstance(block, Masked):
+        return range(block.value, block.value + 0x10000 - block.mask)
+    return [block]
 
 
 def _port_masks(ports: range | None) -> list[int | Masked | None]:

@@ -111,6 +111,7 @@ class Settings:
     host_idle_timeout: float = 300.0
     default_capacity_mbps: float | None = None
     ports: Mapping[tuple[int, int], PortSettings] = field(default_factory=dict)
+    table: int = 0
     priority_queue: int = 1
     isolation: Literal["auto", "dscp", "none"] = "auto"
     marking: Literal["rewrite", "keep"] = "rewrite"

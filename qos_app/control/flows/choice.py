@@ -29,6 +29,7 @@ class Setbacks:
     cause: str
     switches: set[int] = field(default_factory=set)
     parts: set[Part] = field(default_factory=set)
+    is_lasting: bool = True
 
     @property
     def is_final(self) -> bool:
@@ -65,8 +66,10 @@ class Chooser:
     def failed(self, flow: Flow, failure: Failure) -> None:
         setbacks = self.setbacks.setdefault(flow, Setbacks(failure.cause))
         setbacks.cause = failure.cause
+        setbacks.is_lasting &= failure.is_lasting
         if failure.refused in (None, Part.TRANSIT_RULE) and failure.dpid is not None:
-            self._shunned_until[failure.dpid] = self._context.now + _SHUN_TIME
+            if not failure.is_lasting:
+                self._shunned_until[failure.dpid] = self._context.now + _SHUN_TIME
             is_news = failure.dpid not in setbacks.switches
             setbacks.switches.add(failure.dpid)
         else:

@@ -57,7 +57,10 @@ class Recovery:
             assert flow.demands
             trail = self._claimed[flow] = Trail(flow.demands.bandwidth_bps, flow)
             priority = priorities.of_entry(flow.traffic.match, flow.traffic.selector)
-            self._stored |= {_key(priority, match): trail for match in flow.traffic.matches()}
+            for match in flow.traffic.matches():
+                # A switch that cannot mask a port holds a rule for each.
+                for each in (match, *match.with_exact_ports()):
+                    self._stored[_key(priority, each)] = trail
         admission.ledger.listen(self._placed)
         context.schedule.every(lambda: _STEP, self._step)
 

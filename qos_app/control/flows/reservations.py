@@ -325,7 +325,10 @@ class Reservations:
             del self._by_key[entry.key]
         self._by_address.leave(flow.addresses, flow)
         self._rivals.remove(flow)
-        entry.answer_askers(Rejection(Obstacle.UNAVAILABLE, why))
+        if (setbacks := self._admission.chooser.setbacks.get(flow)) and setbacks.is_lasting:
+            entry.answer_askers(Rejection(Obstacle.CONFLICT, why, "match"))
+        else:
+            entry.answer_askers(Rejection(Obstacle.UNAVAILABLE, why))
 
     def _look_for_lost_hosts(self) -> None:
         """A host that only receives would never tell us where it went."""

@@ -30,6 +30,7 @@ SETTLE_TIME = 0.5
 SILENT_INTERVALS = 3
 _SETTLE_PROBES = 5
 _QUICK_PERIOD = SETTLE_TIME / (_SETTLE_PROBES + 1)
+_RULE_LAG = 0.1  # Open vSwitch may act on its cache for a moment after it confirms a rule.
 _FRESH_PORT_TIME = 2.0
 _SHUT_OUT_TIME = 10.0
 _UNKNOWN_PEER_TIME = 60.0
@@ -88,6 +89,9 @@ class Discovery:
         self._interval_since = self._context.now
         for switch in self._topology.connected():
             self._plan_round(switch, 0)
+
+    def excuse_silence(self, switch: Switch) -> None:
+        switch.hears_since = self._context.now + _RULE_LAG
 
     def switch_down(self, switch: Switch) -> None:
         for port in switch.ports.values():
@@ -173,7 +177,8 @@ class Discovery:
         elif link is None:
             self._consider(origin, port, probe, arrived_at)
         else:
-            if lost := probe.sequence - origin.last_probe_back - 1:
+            lost = probe.sequence - origin.last_probe_back - 1
+            if lost and link.heard_at >= self._topology.switches[port.at.dpid].hears_since:
                 link.probes_lost += lost
                 link.probe_lost_at = self._context.now
             origin.last_probe_back = probe.sequence
@@ -296,7 +301,8 @@ class Discovery:
         if self._interval_since > late:
             return
         for link in [link for link in self._topology.links.values() if link.heard_at < late]:
-            if max(link.heard_at, link.carried_at, self._interval_since) < silent:
+            hears_since = self._topology.switches[link.key.dst.dpid].hears_since
+            if max(link.heard_at, link.carried_at, self._interval_since, hears_since) < silent:
                 self._drop(link, "it fell silent")
             else:
                 self._topology.late.add(link.key)

@@ -133,6 +133,8 @@ class Switch:
     ports: dict[int, Port] = field(default_factory=dict)
     is_connected: bool = False
     since: float = 0.0
+    hears_since: float = float("-inf")
+    """A probe that was lost before this may have been lost by our own missing rule."""
     probe_phase: float = 0.0
     probe_timer: int = 0
     """Counts the timers for its next probes, of which only the latest is heeded."""

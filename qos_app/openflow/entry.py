@@ -1,0 +1,43 @@
+"""One rule in a switch's table, and what all the tables have in common."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+
+from qos_app.control.common.failure import Failure
+from qos_app.control.common.rules import Meter, Rule
+from qos_app.openflow.decode import FoundRule
+from qos_app.openflow.encode import Failover
+from qos_app.openflow.pool import Shared
+
+
+@dataclass(slots=True)
+class Entry:
+    rule: Rule
+    cookie: int
+    owner: Hashable
+    meter: Shared[Meter] | None = None
+    group: Shared[Failover] | None = None
+    error: Failure | None = None
+    has_second_chance: bool = False
+    """The switch refused it for a cause that can be mended."""
+
+    @property
+    def ids(self) -> tuple[int | None, int | None]:
+        return self.meter.id if self.meter else None, self.group.id if self.group else None
+
+    def is_listed_as(self, found: FoundRule | None) -> bool:
+        listed = found and (found.cookie, found.meter_id, found.group_id)
+        return listed == (self.cookie, *self.ids)
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    table_id: int
+    on_lost: Callable[[list[Entry], str], None]
+    """Is told of confirmed rules that a switch lacks, and why."""
+    on_deaf: Callable[[int], None]
+    """Is told of a switch that lacks the rule for probes, and again when it has it back."""
+    on_doubt: Callable[[int], None]
+    """Is told of a switch that needs an audit at once."""
+    maskless: set[int] = field(default_factory=set)
+    """The switches that have refused a masked port."""
