@@ -84,6 +84,7 @@ class Flow(NamedTuple):
     def _headers(self) -> Headers:
         return {
             wire.IN_PORT: self.src.port.number,
+            wire.VLAN: 0,  # untagged
             wire.ETH_DST: int.from_bytes(self.dst.mac, "big"),
             wire.ETH_SRC: int.from_bytes(self.src.mac, "big"),
             wire.ETH_TYPE: 0x0800,
