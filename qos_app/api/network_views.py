@@ -146,6 +146,10 @@ def stats_view(controller: Controller) -> schemas.Stats:
         "setup_time_ms": _quantiles(sorted(journal.setup_times)),
         "stray_packets": counts["strays"],
         "faults": dict(journal.faults),
+        "latest_faults": {
+            kind: {"age_s": context.now - at, "reason": reason}
+            for kind, (at, reason) in journal.latest_faults.items()
+        },
     }
 
 

@@ -216,6 +216,11 @@ class Quantiles(_Documented):
     p99: float | None
 
 
+class Fault(_Documented):
+    age_s: float
+    reason: str
+
+
 class Stats(_Documented):
     switches: int
     links: int
@@ -241,6 +246,8 @@ class Stats(_Documented):
     """From a flow's first packet to its confirmed rules, over the latest flows."""
     stray_packets: int
     faults: dict[str, int]
+    latest_faults: dict[str, Fault]
+    """The last of each kind."""
 
 
 class Reloaded(_Documented):

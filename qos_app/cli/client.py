@@ -63,8 +63,10 @@ class Client:
 
     def identify(self) -> None:
         """Fail unless a controller answers, before a token is sent to a mistaken port."""
+        anonymous = Client(self.url, None, self._tls)
+        anonymous.patience = self.patience
         with suppress(RefusedError):
-            health = Client(self.url, None, self._tls).get("/v1/health")
+            health = anonymous.get("/v1/health")
             if isinstance(health, dict) and {"status", "role"} <= health.keys():
                 return
         raise self._stranger()

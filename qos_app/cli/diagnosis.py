@@ -1,4 +1,4 @@
-"""The checks of `qos-app doctor`."""
+"""The checks of `qos-app doctor`: this machine first, then a controller if one is running."""
 
 import errno
 import os
@@ -9,24 +9,21 @@ import sys
 from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
+import click
+
+from qos_app.cli.bridges import LIST_BRIDGES, absent_bridges
+from qos_app.cli.client import Client
+from qos_app.cli.finding import Finding, Status
+from qos_app.cli.symptoms import symptoms
 from qos_app.config import load_config
 from qos_app.config.fields import HostPort
 from qos_app.emulation.requirements import missing_requirement, search_path
 from qos_app.errors import InputError
 
-Status = Literal["ok", "note", "warn", "fail"]
-
 _GET_RYU = "in a checkout, `./run setup` installs a mended Ryu; `qos-app run` needs none"
 _MORE_MODULES = "on Ubuntu, sudo apt-get install linux-modules-extra-$(uname -r)"
-
-
-class Finding(NamedTuple):
-    status: Status
-    check: str
-    found: str
-    remedy: str | None = None
 
 
 class _Feature(NamedTuple):
@@ -44,22 +41,66 @@ _FEATURES = [
 ]
 
 
-def diagnose(config_file: str | None, openflow: HostPort) -> Iterator[Finding]:
+def diagnose(
+    config_file: str | None, openflow: HostPort, client: Client | None, is_expected: bool
+) -> Iterator[Finding]:
+    """`is_expected` says that the user named a controller, so its absence is worth a word."""
+    try:
+        if client:
+            client.identify()
+        absence = None
+    except (click.ClickException, InputError) as error:
+        client, absence = None, error
     yield _os_ken()
     yield _ryu()
-    yield _port("OpenFlow port", openflow, "--openflow")
+    if client is None:
+        yield _port("OpenFlow port", openflow, "--openflow")
     try:
-        config = load_config(config_file)
+        config = load_config(config_file, warnings := list[str]())
     except InputError as error:
         yield Finding("fail", "configuration", str(error), "mend it; `qos-app check` tries again")
     else:
         yield Finding("ok", "configuration", config_file or "none, so the defaults")
-        yield _port("API port", config.api.listen, "api.listen")
-        if isinstance(place := config.store_place(), Path):
-            yield _store(place)
+        for warning in warnings:
+            yield Finding("warn", "services", warning, "change the configuration")
+        if client is None:
+            yield _port("API port", config.api.listen, "api.listen")
+            if isinstance(place := config.store_place(), Path):
+                yield _store(place)
     yield _open_vswitch()
     yield _emulation()
     yield from _kernel()
+    if client:
+        yield from _controller(client, openflow)
+    elif absence and is_expected:
+        yield _unanswered(absence)
+
+
+def _controller(client: Client, openflow: HostPort) -> Iterator[Finding]:
+    try:
+        health = client.get("/v1/health")
+        found = f"{client.url} is {health['role']}"
+        if health["reason"]:
+            yield Finding("warn", "controller", f"{found}: {health['reason']}", "see its log")
+        else:
+            yield Finding("ok", "controller", found)
+        switches = client.get("/v1/switches")
+        yield from symptoms(client, switches)
+    except (click.ClickException, InputError) as error:
+        yield _unanswered(error)
+        return
+    works, listing = _attempt(*LIST_BRIDGES.split(), line=None)
+    if works:
+        served = {switch["dpid"] for switch in switches}
+        yield from absent_bridges(listing, served, openflow, lambda at: not _bind_error(at))
+    elif not switches:
+        remedy = "if the switches are on this machine, run this as root"
+        yield Finding("note", "bridges", f"they cannot be listed: {listing}", remedy)
+
+
+def _unanswered(error: Exception) -> Finding:
+    found = str(error).partition("\n")[0]
+    return Finding("warn", "network", f"not checked: {found}", "see --api and --token-file")
 
 
 def _os_ken() -> Finding:
@@ -81,17 +122,23 @@ def _ryu() -> Finding:
     return Finding("warn", "Ryu", f"ryu-manager does not start: {said}", _GET_RYU)
 
 
-def _port(check: str, address: HostPort, setting: str) -> Finding:
+def _bind_error(address: HostPort) -> OSError | None:
     try:
         with socket.socket(socket.AF_INET6 if ":" in address.host else socket.AF_INET) as trial:
             trial.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             trial.bind(address)
     except OSError as error:
-        remedy = f"choose another with {setting}"
-        if error.errno == errno.EADDRINUSE:
-            remedy = f"stop what `sudo ss -ltnp sport {address.port}` shows, or {remedy}"
-        return Finding("fail", check, f"{address}: {error.strerror}", remedy)
-    return Finding("ok", check, f"{address} is free")
+        return error
+    return None
+
+
+def _port(check: str, address: HostPort, setting: str) -> Finding:
+    if (error := _bind_error(address)) is None:
+        return Finding("ok", check, f"{address} is free")
+    remedy = f"choose another with {setting}"
+    if error.errno == errno.EADDRINUSE:
+        remedy = f"stop what `sudo ss -ltnp sport {address.port}` shows, or {remedy}"
+    return Finding("fail", check, f"{address}: {error.strerror}", remedy)
 
 
 def _store(path: Path) -> Finding:
@@ -139,8 +186,8 @@ def _kernel() -> Iterator[Finding]:
         yield Finding("note", "openvswitch", found, _MORE_MODULES)
 
 
-def _attempt(program: str, *arguments: str, line: int = -1) -> tuple[bool, str]:
-    """Whether a program succeeds, and one line of what it says."""
+def _attempt(program: str, *arguments: str, line: int | None = -1) -> tuple[bool, str]:
+    """Whether a program succeeds, and one line of what it says, or with None all of them."""
     if not (path := shutil.which(program, path=search_path())):
         return False, f"{program} is not installed"
     try:
@@ -156,7 +203,8 @@ def _attempt(program: str, *arguments: str, line: int = -1) -> tuple[bool, str]:
     except (OSError, subprocess.TimeoutExpired) as error:
         return False, str(error)
     lines = (ended.stderr if ended.returncode else ended.stdout).strip().splitlines()
-    return ended.returncode == 0, lines[line] if lines else f"exit code {ended.returncode}"
+    said = lines if line is None or not lines else [lines[line]]
+    return ended.returncode == 0, "\n".join(said) or f"exit code {ended.returncode}"
 
 
 def _version(package: str) -> str:

@@ -1,11 +1,16 @@
 """`qos-app doctor`."""
 
 import click
+from click.core import ParameterSource
 
+from qos_app.cli.connection import connect
 from qos_app.cli.display import print_json, print_rows
+from qos_app.errors import InputError
+
+_PATIENCE = 5.0
 
 
-@click.command(short_help="Check this machine, and say how to mend what is missing.")
+@click.command(short_help="Check this machine and a running controller, and give remedies.")
 @click.option(
     "--config",
     metavar="FILE",
@@ -20,12 +25,17 @@ from qos_app.cli.display import print_json, print_rows
     show_default=True,
     help="Where switches are to connect.",
 )
+@click.option("--api", metavar="URL", help="A running controller. Default: as `status` finds it.")
+@click.option("--token-file", metavar="FILE", type=click.Path(), help="Its API's token.")
+@click.option("--ca-file", metavar="FILE", type=click.Path(), help="Its certificate's authority.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
-def doctor(config: str | None, openflow: str, as_json: bool) -> None:
+def doctor(config: str | None, openflow: str, as_json: bool, **access: str | None) -> None:
     """Check this machine: the frameworks, ports, Open vSwitch and the kernel.
 
-    Exit 1 if `qos-app run` could not start. A warning concerns ryu-manager or emulation, and a
-    note something that has a fallback. It changes nothing and sends no packet.
+    If a controller is running, also look for what keeps its switches, links and flows from working.
+
+    Exit 1 if `qos-app run` could not start. A warning concerns ryu-manager, emulation or the
+    running network, and a note something that has a fallback. It changes nothing.
     """
     from qos_app.cli.diagnosis import diagnose
     from qos_app.config.fields import parse_host_port
@@ -34,7 +44,17 @@ def doctor(config: str | None, openflow: str, as_json: bool) -> None:
         address = parse_host_port(openflow)
     except ValueError as error:
         raise click.BadParameter(str(error), param_hint="--openflow") from None
-    findings = list(diagnose(config or None, address))
+    # `connect` reads $QOS_APP_CONFIG itself, and only if its token would go to its own address.
+    source = click.get_current_context().get_parameter_source("config")
+    named = config if config and source is ParameterSource.COMMANDLINE else None
+    try:
+        client = connect({**access, "config": named})
+        client.patience = _PATIENCE
+    except InputError:
+        if any(access.values()):
+            raise
+        client = None  # the configuration is bad, which is one of the findings
+    findings = list(diagnose(config or None, address, client, bool(access["api"])))
     if as_json:
         print_json([finding._asdict() for finding in findings])
     else:

@@ -35,6 +35,9 @@ class Section(BaseModel):
         return {k: v for k, v in given.items() if v is not None or k not in cls.model_fields}
 
 
+OPENFLOW_PORT, OLD_OPENFLOW_PORT = 6653, 6633
+
+
 class HostPort(NamedTuple):
     host: str
     port: int
@@ -43,7 +46,7 @@ class HostPort(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
-def parse_host_port(value: object, usual_port: int = 6653) -> HostPort:
+def parse_host_port(value: object, usual_port: int = OPENFLOW_PORT) -> HostPort:
     host, _, port = str(value).rpartition(":")
     try:
         address = ip_address("127.0.0.1" if host == "localhost" else host.strip("[]"))

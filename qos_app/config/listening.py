@@ -8,8 +8,6 @@ import eventlet
 from qos_app.config.fields import HostPort
 from qos_app.errors import InputError
 
-OPENFLOW_PORT, OLD_OPENFLOW_PORT = 6653, 6633
-
 
 def claim(address: HostPort, purpose: str) -> socket.socket:
     """Listen, and unlike the framework, fail if anyone else does."""

@@ -8,8 +8,8 @@ from typing import Any
 import eventlet
 from eventlet.hubs import get_hub
 
-from qos_app.config.fields import HostPort
-from qos_app.config.listening import OLD_OPENFLOW_PORT, OPENFLOW_PORT, claim
+from qos_app.config.fields import OLD_OPENFLOW_PORT, OPENFLOW_PORT, HostPort
+from qos_app.config.listening import claim
 from qos_app.errors import InputError
 from qos_app.openflow import framework
 

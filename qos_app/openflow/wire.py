@@ -61,6 +61,7 @@ class Wire:
         self._bare = real.fd if isinstance(real, GreenSocket) else real
         self._selector = selector
         self._is_open = True
+        self._is_turned_away = False
         self._received = b""
         self._unsent = bytearray()
         self._for_framework = eventlet.queue.LightQueue()
@@ -128,6 +129,8 @@ class Wire:
         if not more:
             self.close()
             return []
+        if self._is_turned_away:  # all that is left is its own complaint
+            return []
         is_drained = len(more) < _READ_SIZE
         self.behind_since = None if is_drained else self.behind_since or time.monotonic()
         data, start, messages = self._received + more, 0, []
@@ -140,18 +143,23 @@ class Wire:
             if end > len(data):
                 break
             messages.append(data[start:end])
+            if data[start + 1] == of.OFPT_HELLO:
+                self._check_version(messages[-1])
             start = end
         self._received = data[start:]
         for message in messages:
             kind = message[1]
-            if kind == of.OFPT_HELLO and VERSION not in (offered := decode.versions(message)):
-                self._for_framework.put(message)  # which tells the switch, and hangs up
-                raise OtherVersionError(", ".join(f"1.{version - 1}" for version in offered))
             if kind in self._unwanted or (kind in _REPLIES and is_our_xid(message)):
                 continue
             if self._for_framework.qsize() < _MOST_QUEUED_FOR_FRAMEWORK:
                 self._for_framework.put(message)
         return messages
+
+    def _check_version(self, hello: bytes) -> None:
+        if VERSION not in (offered := decode.versions(hello)):
+            self._is_turned_away = True
+            self._for_framework.put(hello)  # which tells the switch, and hangs up
+            raise OtherVersionError(", ".join(f"1.{version - 1}" for version in offered))
 
     def _send(self, data: bytes | bytearray) -> int:
         try:

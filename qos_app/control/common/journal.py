@@ -28,6 +28,8 @@ class Journal:
         self.counts: Counter[str] = Counter()
         self.refusals: Counter[str] = Counter()
         self.faults: Counter[str] = Counter()
+        self.latest_faults: dict[str, tuple[float, str]] = {}
+        """By kind: when, and what."""
         self.setup_times: deque[float] = deque(maxlen=_SETUP_TIMES_KEPT)
         self.events: deque[Event] = deque(maxlen=_EVENTS_KEPT)
         self.listeners: list[Callable[[Event], None]] = []
@@ -51,6 +53,7 @@ class Journal:
         """Count a fault, and report it unless its like was just reported."""
         self.faults[kind] += 1
         now = self.schedule.now
+        self.latest_faults[kind] = now, message
         if now - self._complained_at.get(kind, float("-inf")) >= _COMPLAINT_INTERVAL:
             self._complained_at[kind] = now
             self.record("fault", f"{message} ({kind}: {self.faults[kind]})", logging.WARNING)

@@ -1,0 +1,96 @@
+"""What `qos-app doctor` finds by asking a running controller."""
+
+from collections.abc import Iterator, Sequence
+from math import inf
+
+from qos_app.cli.client import Client
+from qos_app.cli.display import Json, traffic_text
+from qos_app.cli.finding import Finding
+from qos_app.cli.names import SwitchNames
+
+_MOST_NAMED = 5
+_VIRTUAL_PORT_MBPS = 10_000
+_LATELY_S = 300
+# These are repeated for as long as their cause lasts, so an older one has been mended.
+_REPEATED_WITHIN_S = {"unreachable_tables": 3, "wrong_versions": 20}
+_NO_ROOM = "the switch may be out of rules or meters; free some, or shorten flows.idle_timeout"
+_UNPLUG = "unplug the loop, or let the plain switch in it pass LLDP"
+_FAULTS = {
+    "wrong_versions": ("OpenFlow version", "ovs-vsctl set bridge BRIDGE protocols=OpenFlow13"),
+    "unreachable_tables": ("table", "mend table 0 with ovs-ofctl, or change `table` and restart"),
+    "switch_errors": ("switch errors", _NO_ROOM),
+    "failed_installs": ("refused rules", _NO_ROOM),
+    "missing_rules": ("lost rules", "they were put back; find the program that deletes them"),
+    "loops": ("past loops", _UNPLUG),
+}
+
+
+def symptoms(client: Client, switches: Sequence[Json]) -> Iterator[Finding]:
+    stats, names = client.get("/v1/stats"), SwitchNames(switches)
+    if switches:
+        yield Finding("ok", "switches", f"{len(switches)} served")
+    else:
+        remedy = "have each call the address that the controller's log gives, with OpenFlow 1.3"
+        yield Finding("warn", "switches", "none is served", remedy)
+    yield from _faults(stats.get("latest_faults", {}))
+    yield from _switches(switches, names)
+    yield from _links(client.get("/v1/links"), names)
+    for state in ("degraded", "refused"):
+        yield from _flows(client, state, stats[f"{state}_flows"])
+
+
+def _faults(latest: Json) -> Iterator[Finding]:
+    for kind, fault in latest.items():
+        if fault.get("age_s", inf) < _REPEATED_WITHIN_S.get(kind, _LATELY_S):
+            check, remedy = _FAULTS.get(kind, (kind, "docs/limits.md explains each fault"))
+            yield Finding("warn", check, f"{fault['reason']} ({fault['age_s']:.0f} s ago)", remedy)
+
+
+def _switches(switches: Sequence[Json], names: SwitchNames) -> Iterator[Finding]:
+    if bare := [names.of(each["dpid"]) for each in switches if not each["features"]["meters"]]:
+        remedy = "use a switch with OpenFlow meters, such as Open vSwitch 2.10 or later"
+        yield Finding("warn", "meters", f"nothing can be policed at {_some(bare)}", remedy)
+    if looped := [
+        names.port({"dpid": switch["dpid"], "port": port["port"]})
+        for switch in switches
+        for port in switch["ports"]
+        if port["role"] == "looped"
+    ]:
+        yield Finding("warn", "loops", f"shut out for a loop: {_some(looped)}", _UNPLUG)
+
+
+def _links(links: Sequence[Json], names: SwitchNames) -> Iterator[Finding]:
+    def named(some: list[Json]) -> str:
+        return _some([f"{names.port(each['src'])} > {names.port(each['dst'])}" for each in some])
+
+    for source, mbps, guess in [
+        ("reported", _VIRTUAL_PORT_MBPS, "10 Gbit/s, which every virtual port reports"),
+        ("assumed", None, "1 Gbit/s, since the port reports no speed"),
+    ]:
+        if guessed := [
+            link
+            for link in links
+            if link["capacity_source"] == source and mbps in (None, link["capacity_mbps"])
+        ]:
+            remedy = "if that is too high, set links.default_capacity or links.ports"
+            yield Finding("warn", "capacity", f"taken to be {guess}: {named(guessed)}", remedy)
+    if exposed := [link for link in links if link.get("isolation") == "none"]:
+        found = f"best effort can crowd out booked traffic on {named(exposed)}"
+        remedy = "set links.isolation to auto, and give the port a priority queue or a free meter"
+        yield Finding("warn", "isolation", found, remedy)
+
+
+def _flows(client: Client, state: str, count: int) -> Iterator[Finding]:
+    for flow in client.get(f"/v1/flows?state={state}&limit={_MOST_NAMED}"):
+        found = f"{traffic_text(flow['match'])}: {flow['reason']}"
+        yield Finding(
+            "warn", f"{state} flow", found, f"`qos-app flows {flow['id']}` has its history"
+        )
+    if count > _MOST_NAMED:
+        found, remedy = f"{count - _MOST_NAMED} more", f"qos-app flows --state {state}"
+        yield Finding("warn", f"{state} flows", found, remedy)
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
