@@ -12,6 +12,7 @@ from qos_app.experiments import (
     unknown_area,
     unsured_links,
     update_policies,
+    update_tradeoff,
     whole_loop,
 )
 
@@ -29,6 +30,7 @@ EXPERIMENTS = {
         unknown_area,
         lefpa_success,
         cost_deviation,
+        update_tradeoff,
         whole_loop,
     )
 }

@@ -49,6 +49,7 @@ class Experiment:
         takes: The options that mean something here.
         algorithms, policies: The default lists.
         pools: The table sums over x, which only the CSV and the plot show.
+        against: The plot sets the other measures against this one, in place of x.
     """
 
     name: str
@@ -65,6 +66,7 @@ class Experiment:
     policies: str = ""
     pools: bool = False
     log_x: bool = False
+    against: Measure | None = None
 
     def check(self, options: Options) -> None:
         for option in ("topology", "nodes", "load", "algorithms", "policies"):

@@ -41,6 +41,7 @@ def _figure(experiment: Experiment, results: Results, caption: str) -> Figure:
         measure
         for measure in experiment.measures
         if measure.plot
+        and measure is not experiment.against
         and any(results.get(measure, c, s) for c in results.cases for s in results.series)
     ]
     panels = [(measure, case) for measure in measures for case in results.cases]
@@ -54,12 +55,12 @@ def _figure(experiment: Experiment, results: Results, caption: str) -> Figure:
     legend: dict[str, Any] = {}
     for number, (measure, case) in enumerate(panels):
         axes = figure.add_subplot(rows, columns, number + 1)
-        legend |= _panel(axes, results, measure, case)
+        legend |= _panel(axes, results, measure, case, experiment.against)
         axes.set_ylabel(textwrap.fill(measure.label, 32))
         if number < columns:
             axes.set_title(textwrap.shorten(printable(case), 70), fontsize=9)
         if number >= len(panels) - columns:
-            axes.set_xlabel(experiment.x_label)
+            axes.set_xlabel(experiment.against.label if experiment.against else experiment.x_label)
         if experiment.log_x:
             axes.set_xscale("log")
             axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
@@ -74,13 +75,18 @@ def _figure(experiment: Experiment, results: Results, caption: str) -> Figure:
     return figure
 
 
-def _panel(axes: Any, results: Results, measure: Measure, case: str) -> dict[str, Any]:
-    has_names = any(isinstance(x, str) for x in results.xs)
+def _panel(
+    axes: Any, results: Results, measure: Measure, case: str, against: Measure | None
+) -> dict[str, Any]:
+    has_names = not against and any(isinstance(x, str) for x in results.xs)
     drawn = {}
     for number, series in enumerate(results.series):
         curve = results.curve(measure, case, series)
         if not curve:
             continue
+        if against:
+            place = {x: found.value for x, found in results.curve(against, case, series).items()}
+            curve = {place[x]: curve[x] for x in sorted(curve, key=place.__getitem__)}
         aside = 0.7 * ((number + 0.5) / len(results.series) - 0.5)
         drawn[series] = axes.errorbar(
             [results.xs.index(x) + aside if has_names else x for x in curve],
@@ -100,6 +106,10 @@ def _panel(axes: Any, results: Results, measure: Measure, case: str) -> dict[str
     if has_names:
         axes.set_xticks(range(len(results.xs)), map(x_text, results.xs), rotation=30, ha="right")
         axes.grid(axis="x", visible=False)
+    if against and against.plot == "log":
+        axes.set_xscale("symlog", linthresh=1, linscale=0.3)
+        axes.set_xlim(left=-0.3)
+        axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
     if measure.plot == "log":
         _log_scale(axes, results, measure, case)
     return drawn
