@@ -12,17 +12,19 @@ from qos_app.linkstate.partition import Floats
 from qos_app.linkstate.settings import MetricScale, check_number
 from qos_app.linkstate.stagger import phase
 
-REMEMBERED_REQUESTS = 256
+REMEMBERED_REQUESTS = 1024
 HALF_LIFE_S = 3600.0
 # Weights, in requests.
 CONFIGURED_WEIGHT = 30.0
 PRIOR_WEIGHT = 1.0
 FORGOTTEN_WEIGHT = 0.001
 # New requests show after the first time; the ageing of old ones after the second.
-REFRESH_S = 10.0
+REFRESH_S = 3.0
 AGEING_S = 300.0
 # The distribution has shifted when the share of requests up to some size has moved by this much.
 SHIFT = 0.15
+# By chance alone, so few requests seldom differ by this much from those before them.
+LATEST_REQUESTS, BREAK = 16, 0.42
 
 
 class Demand:
@@ -56,6 +58,7 @@ class Demand:
     def refresh(self, now: float) -> None:
         """Take in the latest requests, if it is time to."""
         if now > self._stale_at:
+            self._forget_before_a_break()
             self._summarise(now)
             if _distance(self._at_last_shift, (self._sizes, self._shares)) > SHIFT:
                 self._at_last_shift = self._sizes, self._shares
@@ -73,6 +76,15 @@ class Demand:
         """A number in [0, 1), far from those given before, to stagger the policies' work."""
         return phase(next(self._policies))
 
+    def _forget_before_a_break(self) -> None:
+        """Old requests only mislead once the latest are plainly of another kind."""
+        amounts = np.array(self._amounts)
+        older, latest = amounts[:-LATEST_REQUESTS], amounts[-LATEST_REQUESTS:]
+        if len(older) > 2 * LATEST_REQUESTS and _distance(_evenly(older), _evenly(latest)) > BREAK:
+            for _ in older:
+                self._amounts.popleft()
+                self._times.popleft()
+
     def _summarise(self, now: float) -> None:
         ages = np.maximum(now - np.array(self._times), 0)
         configured = [CONFIGURED_WEIGHT / len(self._configured) for _ in self._configured]
@@ -85,6 +97,10 @@ class Demand:
         self._curves: dict[MetricScale, Curve] = {}
         self._summarised_at = now
         self._stale_at = now + AGEING_S if self._amounts else math.inf
+
+
+def _evenly(amounts: Floats) -> tuple[Floats, Floats]:
+    return amounts, np.full(len(amounts), 1 / len(amounts))
 
 
 def _distance(one: tuple[Floats, Floats], other: tuple[Floats, Floats]) -> float:

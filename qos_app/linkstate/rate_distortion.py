@@ -58,7 +58,8 @@ class RateDistortionPolicy(ClassPolicy):
         self._demand.refresh(now)
         if self._shifts != self._demand.shifts:
             self._shifts = self._demand.shifts
-            self._review_at = min(self._review_at, now + CATCH_UP_S * self._demand.next_phase())
+            if self._review_at > now + CATCH_UP_S:
+                self._review_at = now + CATCH_UP_S * self._demand.next_phase()
         return min(super()._tick(now), now + WINDOW_S)
 
     def _follow_floor(self, sample: float) -> None:

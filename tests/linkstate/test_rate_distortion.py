@@ -110,6 +110,16 @@ def test_new_requests_displace_old_ones():
     assert policy.boundaries == (45, 70)
 
 
+def test_a_sudden_change_of_sizes_is_learnt_from_a_few_requests_and_one_odd_request_is_not():
+    demand = Demand()
+    for now in range(1000):
+        demand.observe(40 if now == 990 else (1, 5)[now % 2], now)
+    assert demand.curve(SCALE, 1000).share(20) > 0.99
+    for now in range(1000, 1016):
+        demand.observe(40, now)
+    assert demand.curve(SCALE, 1016).share(20) < 0.05
+
+
 def test_requests_are_forgotten_with_time_but_services_are_not():
     demand = Demand([5])
     policy = policy_for(demand)
