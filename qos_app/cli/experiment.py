@@ -40,7 +40,7 @@ def _reading_options(command: Callable[..., None]) -> Callable[..., None]:
 @click.option("--algorithms", metavar="LIST", help="For example imacp,bkeb:k=3,mine.py:direct.")
 @click.option("--policies", metavar="LIST", help="For example threshold,equal-class:classes=8.")
 @click.option("--nodes", type=click.IntRange(2, 2000), help="The size of generated networks.")
-@click.option("--load", type=float, help="In whole-loop; 1 just fills a link.  [default: 1.2]")
+@click.option("--load", type=float, help="Offered load; 1 just fills a link.  [default: 1.2]")
 @click.option("--topology", metavar="TOPOLOGY", help="A file, bundled name or topohub: name.")
 @_reading_options
 @click.option("--workers", type=click.IntRange(1), help="Processes.  [default: one a core]")

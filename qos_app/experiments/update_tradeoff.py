@@ -121,7 +121,8 @@ def findings(results: Results) -> Iterator[str]:
             for label, (false_routing, updates) in curve.items()
             if updates
         }
-        if ratios:
+        # Against the controls alone, any policy would look good.
+        if ratios and len(fixed) > len(CONTROLS):
             each = ", ".join(f"{ratio:.2f} ({label})" for label, ratio in ratios.items())
             met = sum(ratio >= TARGET for ratio in ratios.values())
             yield (

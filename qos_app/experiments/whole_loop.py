@@ -1,14 +1,16 @@
 """The whole loop: flows from a demand matrix, offered to the control core under each update policy.
 
-Every policy and algorithm meets the same requests. The baseline advertises the true value of each
-sample, and is counted twice: "every sample" takes each sample for an update, and "every change"
-only those that differ from the one before.
+Every policy and algorithm meets the same requests, whose sizes shift twice. Two controls frame the
+policies: one advertises every change, and one never updates.
+
+The controller hides stale state, since it searches again on the exact values after false routing.
+So each run is made twice, and in the second a request that met false routing is lost.
 """
 
 import logging
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
@@ -32,26 +34,36 @@ from qos_app.experiments.harness import (
 )
 from qos_app.experiments.harness.networks import get_ready
 from qos_app.experiments.simulation import Simulation
+from qos_app.experiments.update_testbed import (
+    ACCEPTED,
+    ACCEPTED_AT_ONCE,
+    BANDWIDTH_UPDATES,
+    CONTROLS,
+    EVERY_CHANGE,
+    FALSE_ROUTING,
+    SIZE_SHIFTS,
+    UPDATES,
+    add_share_of_demand,
+    workloads,
+)
 from qos_app.experiments.workload import Kind, Request, Workload
-from qos_app.formats import Topology, read_topology
+from qos_app.formats import Topology
 from qos_app.linkstate import PolicySettings
 
 FEWEST_HOPS = "fewest-hops"
 """Books bandwidth on the shortest path that has it, and knows nothing of delay limits."""
-EVERY_SAMPLE, EVERY_CHANGE = "every sample", "every change"
-_BASELINE = PolicySettings("periodic", period_s=0)
-_TOPOLOGY = "topohub:sndlib/nobel-us"
-_LOAD = 1.2
 _PORTS = 65_535
+_TIMES_FEWER, _POINTS_LOST = 10, 1
 
-ACCEPTED = Measure("accepted_percent", "accepted demand (%)", "share", 100, 1)
-GAIN = Measure("accepted_gain", "accepted, less the baseline's (points)", scale=100, signed=True)
-BROKEN = Measure("broken_limits_percent", "time over the delay limit (%)", scale=100)
-FALSE_ROUTING = Measure("false_routing_percent", "false routing (%)", "share", 100)
-UPDATES = Measure("updates_per_link_minute", "updates a link a minute", digits=1, plot="log")
-BANDWIDTH_UPDATES = Measure(
-    "bandwidth_updates", "bandwidth updates a link a minute", digits=1, plot="log"
+GAIN = Measure(
+    "accepted_gain",
+    "the same, less every change's (points)",
+    scale=100,
+    digits=1,
+    plot=None,
+    signed=True,
 )
+BROKEN = Measure("broken_limits_percent", "time over the delay limit (%)", scale=100, plot=None)
 
 
 class Timing(NamedTuple):
@@ -63,11 +75,10 @@ class Timing(NamedTuple):
 def plan(options: Options) -> Iterator[Trial]:
     get_ready([c for c in options.algorithms if c.label != FEWEST_HOPS], ("delay_ms",), None)
     policies = {choice.label: choice.policy_settings() for choice in options.policies}
-    topology = options.topology or read_topology(_TOPOLOGY)
-    timing = options.pick(Timing(5, 25, 40), Timing(5, 45, 105), Timing(1, 120, 420))
-    workload = Workload(topology, options.load or _LOAD)
-    for algorithm in options.algorithms:
-        yield partial(trial, topology, workload, timing, algorithm, policies)
+    timing = options.pick(Timing(5, 15, 45), Timing(5, 60, 360), Timing(1, 60, 900))
+    for topology, workload in workloads(options):
+        for algorithm in options.algorithms:
+            yield partial(trial, topology, workload, timing, algorithm, policies | CONTROLS)
 
 
 def trial(
@@ -78,40 +89,49 @@ def trial(
     policies: dict[str, PolicySettings],
     rng: Generator,
 ) -> Tally:
-    requests, seed = workload.requests(timing.until, rng), int(rng.integers(2**32))
-    demands = {kind: _demands(kind, algorithm) for kind in workload.kinds}
-    services = tuple(Service(kind.name, Selector(), asked) for kind, asked in demands.items())
-    runs = {}
-    for label, updates in {EVERY_CHANGE: _BASELINE, **policies}.items():
+    requests = workload.requests(timing.until, rng, SIZE_SHIFTS)
+    seed = int(rng.integers(2**32))
+    # The controller is configured for the sizes of the first phase, and must learn the others.
+    services = tuple(
+        Service(kind.name, Selector(), _demands(kind, algorithm)) for kind in workload.kinds
+    )
+
+    def offer(updates: PolicySettings, searches_again: bool) -> Counter[str]:
         settings = Settings(services, updates, timing.interval, host_idle_timeout=math.inf)
         with quiet():
-            runs[label] = Run(Simulation(topology, settings, seed), demands).offer(requests, timing)
-    baseline = runs[EVERY_CHANGE]
-    every_sample = baseline.copy()
-    every_sample["updates"] = baseline["samples"]
-    every_sample["bandwidth_updates"] = baseline["bandwidth_samples"]
+            run = Run(Simulation(topology, settings, seed), algorithm, searches_again)
+            return run.offer(requests, timing)
 
+    at_once = {label: offer(updates, False)["accepted_bps"] for label, updates in policies.items()}
     tally = Tally()
     link_minutes = 2 * len(topology.links) * (timing.until - timing.warm_up) / 60
-    for label, run in {EVERY_SAMPLE: every_sample, **runs}.items():
-        point = Point(topology.name, label, algorithm.label)
-        false_routing = run["routing_failures"] + run["setup_failures"]
-        tally.add(point, ACCEPTED, run["accepted_bps"], run["offered_bps"])
-        tally.add(point, GAIN, run["accepted_bps"] - baseline["accepted_bps"], run["offered_bps"])
-        tally.add(point, BROKEN, run["seconds_over_limit"], run["seconds_with_limit"])
-        tally.add(point, FALSE_ROUTING, false_routing, run["requests"])
+    for label, updates in policies.items():
+        run, point = offer(updates, True), Point(topology.name, label, algorithm.label)
         tally.add(point, UPDATES, run["updates"], link_minutes)
         tally.add(point, BANDWIDTH_UPDATES, run["bandwidth_updates"], link_minutes)
+        tally.add(point, FALSE_ROUTING, _false_routing(run), run["requests"])
+        tally.add(point, BROKEN, run["seconds_over_limit"], run["seconds_with_limit"])
+        for measure, bps in (
+            (ACCEPTED, run["accepted_bps"]),
+            (ACCEPTED_AT_ONCE, at_once[label]),
+            (GAIN, at_once[label] - at_once[EVERY_CHANGE]),
+        ):
+            add_share_of_demand(tally, point, measure, bps, run["offered_bps"], run["requests"])
     return tally
+
+
+def _false_routing(counts: Mapping[str, int]) -> int:
+    return counts["routing_failures"] + counts["setup_failures"]
 
 
 class Run:
     """Reserves and releases flows, and judges each by its true delay once a second."""
 
-    def __init__(self, simulation: Simulation, demands: dict[Kind, Demands]) -> None:
+    def __init__(self, simulation: Simulation, algorithm: Choice, searches_again: bool) -> None:
         self._simulation = simulation
         self._reservations = simulation.controller.reservations
-        self._demands = demands
+        self._algorithm = algorithm
+        self._searches_again = searches_again
         self._counts: Counter[str] = Counter()
         self._limits: dict[Flow, float] = {}
         simulation.schedule.every(lambda: 1.0, self._judge)
@@ -127,15 +147,23 @@ class Run:
         return self._totals() - before
 
     def _ask(self, request: Request, number: int) -> None:
-        simulation, demands = self._simulation, self._demands[request.kind]
-        admissions = simulation.journal.counts["admissions"]
+        simulation, demands = self._simulation, _demands(request.kind, self._algorithm)
+        counts = simulation.journal.counts
+        admissions, false_routing = counts["admissions"], _false_routing(counts)
         high, low = divmod(number, _PORTS)
         selector = Selector(None, None, UDP, range(high, high + 1), range(low, low + 1))
         src, dst = map(simulation.address, request.ends)
-        self._reservations.reserve(src, dst, selector, demands, None, partial(self._start, request))
+
+        # The answer waits for the switches, so `is_lost` is known by then.
+        def start(answer: Flow | Rejection) -> None:
+            self._start(request._replace(duration=0) if is_lost else request, answer)
+
+        is_lost = False
+        self._reservations.reserve(src, dst, selector, demands, None, start)
+        is_lost = not self._searches_again and _false_routing(counts) > false_routing
         self._counts["requests"] += 1
         self._counts["offered_bps"] += demands.bandwidth_bps
-        if simulation.journal.counts["admissions"] > admissions:
+        if counts["admissions"] > admissions and not is_lost:
             self._counts["accepted_bps"] += demands.bandwidth_bps
 
     def _start(self, request: Request, answer: Flow | Rejection) -> None:
@@ -158,7 +186,6 @@ class Run:
     def _totals(self) -> Counter[str]:
         totals = self._counts + self._simulation.journal.counts
         for link in self._simulation.controller.context.topology.links.values():
-            totals["bandwidth_samples"] += link.policies[BANDWIDTH].samples
             totals["bandwidth_updates"] += link.policies[BANDWIDTH].updates
         return totals
 
@@ -185,31 +212,35 @@ def quiet() -> Iterator[None]:
 
 
 def findings(results: Results) -> Iterator[str]:
-    (case,), algorithm = results.cases, results.xs[0]
-    rates = {name: results.curve(UPDATES, case, name)[algorithm].value for name in results.series}
-    sample, change = rates.pop(EVERY_SAMPLE), rates.pop(EVERY_CHANGE)
-    for policy, rate in rates.items():
-        fewer = "no updates"
-        if rate:
-            fewer = f"{sample / rate:.1f} times fewer updates than {EVERY_SAMPLE}"
-            fewer += f" ({change / rate:.1f} times fewer than {EVERY_CHANGE})"
-        gain = results.get(GAIN, case, policy, algorithm)
-        yield f"With {algorithm}, {policy} sends {fewer}; accepted demand moves by {gain} points."
+    algorithm = results.xs[0]
+    for case in results.cases:
+        rates = {name: results.curve(UPDATES, case, name)[algorithm] for name in results.series}
+        baseline = rates.pop(EVERY_CHANGE).value
+        for policy, rate in rates.items():
+            if (gain := results.get(GAIN, case, policy, algorithm)) is None:
+                continue
+            fewer = f"{baseline / rate.value:.1f} times fewer" if rate.value else "no"
+            is_met = rate.value * _TIMES_FEWER <= baseline and gain.value >= -_POINTS_LOST
+            yield (
+                f"On {case} with {algorithm}, {policy} sends {fewer} updates, and accepted demand "
+                f"moves by {gain} points: {'met' if is_met else 'missed'}."
+            )
 
 
 EXPERIMENT = Experiment(
     name="whole-loop",
     title="The whole loop: update policies and algorithms in the controller",
-    claim="Our own target: the defaults (rate-distortion, HMPR) send at least 10 times fewer "
-    "updates than advertising every sample, within one point of its accepted demand.",
+    claim="Our own target: the defaults (rate-distortion, HMPR) send a tenth of the updates of "
+    "advertising every change, and with no second search stay within one point of its accepted "
+    "demand.",
     plan=plan,
     trials=(2, 3, 10),
-    measures=(ACCEPTED, GAIN, BROKEN, FALSE_ROUTING, UPDATES, BANDWIDTH_UPDATES),
+    measures=(UPDATES, BANDWIDTH_UPDATES, FALSE_ROUTING, ACCEPTED, ACCEPTED_AT_ONCE, GAIN, BROKEN),
     findings=findings,
     x_label="algorithm",
     series_label="policy",
     takes=("topology", "algorithms", "policies", "load"),
-    algorithms=f"hmpr,bkeb,deb,exact,{FEWEST_HOPS}",
-    policies="rate-distortion:classes=3,rate-distortion:classes=4,equal-class:classes=3,"
-    "exponential-class:classes=3,threshold,periodic",
+    algorithms="hmpr",
+    policies="rate-distortion,rate-distortion:classes=6:reach=2,exponential-class:classes=6,"
+    "threshold",
 )

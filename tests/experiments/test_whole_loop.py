@@ -82,28 +82,33 @@ def test_a_topology_that_cannot_carry_flows_is_refused(change, complaint):
         Workload(replace(LINE, **change), 1)
 
 
-def test_the_whole_loop():
+def test_the_whole_loop_fails_a_policy_that_never_updates():
     options = Options(
         "quick",
         trials=1,
-        load=1.6,
+        load=2,
         algorithms=parse_choices("hmpr,fewest-hops"),
-        policies=parse_choices("rate-distortion,periodic"),
+        policies=parse_choices("rate-distortion"),
     )
     results = run(loop.EXPERIMENT, options)
 
-    def value(measure, policy, algorithm="hmpr"):
-        return results.get(measure, "sndlib/nobel-us", policy, algorithm).value
+    def estimate(measure, policy, algorithm="hmpr"):
+        return results.get(measure, "sndlib/nobel-us", policy, algorithm)
 
-    sample, change, ours = "every sample", "every change", "rate-distortion"
-    assert value(loop.UPDATES, sample) > value(loop.UPDATES, change) > 4 * value(loop.UPDATES, ours)
-    # Each 5 s interval has five probes of delay and jitter, and one reading of loss.
-    others = value(loop.UPDATES, sample) - value(loop.BANDWIDTH_UPDATES, sample)
-    assert others == pytest.approx(11 * 60 / 5, rel=0.02)
-    assert value(loop.FALSE_ROUTING, change) == 0
-    assert 0 < value(loop.FALSE_ROUTING, ours) < value(loop.FALSE_ROUTING, "periodic")
-    assert 50 < value(loop.ACCEPTED, ours) < 100
-    gain = value(loop.ACCEPTED, ours) - value(loop.ACCEPTED, change)
-    assert value(loop.GAIN, ours) == pytest.approx(gain)
+    def value(*key):
+        return estimate(*key).value
+
+    change, ours, never = "every change", "rate-distortion", "never"
+    assert value(loop.UPDATES, change) > 4 * value(loop.UPDATES, ours) > 0
+    assert value(loop.UPDATES, never) == value(loop.FALSE_ROUTING, change) == 0
+    assert 0 < value(loop.FALSE_ROUTING, ours) < value(loop.FALSE_ROUTING, never)
+    assert value(loop.ACCEPTED, change) == value(loop.ACCEPTED_AT_ONCE, change)
+    assert value(loop.ACCEPTED, never) > value(loop.ACCEPTED_AT_ONCE, never) + 5
+    gain = value(loop.ACCEPTED_AT_ONCE, never) - value(loop.ACCEPTED_AT_ONCE, change)
+    assert value(loop.GAIN, never) == pytest.approx(gain)
     assert value(loop.BROKEN, ours, "fewest-hops") > value(loop.BROKEN, ours)
-    assert len(list(loop.findings(results))) == 2
+    requests = estimate(loop.FALSE_ROUTING, ours).observations
+    assert estimate(loop.ACCEPTED, ours).observations == requests
+    _, verdict = loop.findings(results)
+    assert "never sends no updates" in verdict
+    assert verdict.endswith("missed.")
