@@ -24,7 +24,8 @@ AGEING_S = 300.0
 # The distribution has shifted when the share of requests up to some size has moved by this much.
 SHIFT = 0.15
 # By chance alone, so few requests seldom differ by this much from those before them.
-LATEST_REQUESTS, BREAK = 16, 0.42
+# Chance gaps are wider where there are more sizes than such a sample can show.
+LATEST_REQUESTS, BREAK, BREAK_AMONG_MANY_SIZES = 16, 0.42, 0.55
 
 
 class Demand:
@@ -80,7 +81,10 @@ class Demand:
         """Old requests only mislead once the latest are plainly of another kind."""
         amounts = np.array(self._amounts)
         older, latest = amounts[:-LATEST_REQUESTS], amounts[-LATEST_REQUESTS:]
-        if len(older) > 2 * LATEST_REQUESTS and _distance(_evenly(older), _evenly(latest)) > BREAK:
+        if len(older) <= 2 * LATEST_REQUESTS:
+            return
+        gap = BREAK_AMONG_MANY_SIZES if len(np.unique(older)) > LATEST_REQUESTS else BREAK
+        if _distance(_evenly(older), _evenly(latest)) > gap:
             for _ in older:
                 self._amounts.popleft()
                 self._times.popleft()

@@ -120,6 +120,15 @@ def test_a_sudden_change_of_sizes_is_learnt_from_a_few_requests_and_one_odd_requ
     assert demand.curve(SCALE, 1016).share(20) < 0.05
 
 
+def test_a_steady_demand_of_many_sizes_is_not_taken_for_a_shifting_one():
+    demand, shifts = Demand(), []
+    for now, amount in enumerate(np.random.default_rng(1).exponential(8, 4000).tolist()):
+        demand.observe(amount, now)
+        demand.refresh(now)
+        shifts.append(demand.shifts)
+    assert shifts[500] == shifts[-1]
+
+
 def test_requests_are_forgotten_with_time_but_services_are_not():
     demand = Demand([5])
     policy = policy_for(demand)
