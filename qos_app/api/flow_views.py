@@ -5,16 +5,17 @@ from datetime import datetime, timezone
 from typing import Any, cast
 
 from qos_app.api import schemas
-from qos_app.api.network_views import ends_view
+from qos_app.api.network_views import endpoint_view, ends_view
 from qos_app.control.common.journal import Event
-from qos_app.control.common.match import PROTOCOLS, Match, Selector, address_of, format_mac
+from qos_app.control.common.match import PROTOCOLS, Selector, address_of, format_mac
 from qos_app.control.common.settings import Demands
 from qos_app.control.controller import Controller
+from qos_app.control.flows.choice import query_for
 from qos_app.control.flows.flow import Flow
 from qos_app.control.flows.lifecycle import STATES
-from qos_app.control.network.topology import Endpoint, Path, switches_of
+from qos_app.control.network.topology import Path, switches_of
 from qos_app.control.paths import limits
-from qos_app.control.paths.planner import Plan, Query
+from qos_app.control.paths.planner import Plan
 from qos_app.control.pipeline.flow_rules import unenforced
 from qos_app.control.pipeline.placement import Placement, Traffic
 
@@ -37,7 +38,7 @@ def flow_view(controller: Controller, flow: Flow) -> schemas.Flow:
         "demands": demands_view(demands) if demands else None,
         "state": STATES[flow.stage],
         "reason": flow.reason,
-        **_paths_view(controller, placed.traffic.src, placed.path, placed.backup),
+        **_paths_view(controller, placed.traffic, placed.path, placed.backup),
         "reserved_mbps": flow.booked_bps / 1e6,
         "measured_mbps": flow.measured_mbps,
         "mark": controller.context.mark(placed.mark),
@@ -51,26 +52,22 @@ def reservation_view(controller: Controller, flow: Flow) -> schemas.Reservation:
     return {**flow_view(controller, flow), "src": str(src), "dst": str(dst)}
 
 
-def path_view(
-    controller: Controller, src: Endpoint, dst: Endpoint, demands: Demands
-) -> schemas.PathAnswer:
-    plan = controller.admission.chooser.answer(
-        Traffic(Match(), src, dst), Query(src.dpid, dst.dpid, demands)
-    )
+def path_view(controller: Controller, traffic: Traffic, demands: Demands) -> schemas.PathAnswer:
+    plan = controller.admission.chooser.answer(traffic, query_for(traffic, demands))
     if isinstance(plan, Plan):
         return {
             "status": "found",
             "reason": None,
             "cause": None,
             "algorithm": demands.algorithm,
-            **_paths_view(controller, src, *plan),
+            **_paths_view(controller, traffic, *plan),
         }
     return {
         "status": "infeasible" if plan.is_proved else "not_found",
         "reason": plan.reason,
         "cause": plan.cause,
         "algorithm": demands.algorithm,
-        **_paths_view(controller, src, None, None),
+        **_paths_view(controller, traffic, None, None),
     }
 
 
@@ -88,13 +85,18 @@ def _unenforced(controller: Controller, flow: Flow, placed: Placement) -> list[s
 
 
 def _paths_view(
-    controller: Controller, src: Endpoint, path: Path | None, backup: Path | None
+    controller: Controller, traffic: Traffic, path: Path | None, backup: Path | None
 ) -> schemas.Paths:
+    src = traffic.src
     return {
         "path": [] if path is None else switches_of(src, path),
         "links": [ends_view(key) for key in path or ()],
         "backup_path": switches_of(src, backup) if backup else [],
         "backup_links": [ends_view(key) for key in backup or ()],
+        "routers": [
+            {"src": endpoint_view(router.enters), "dst": endpoint_view(router.leaves)}
+            for router in traffic.routers
+        ],
         "totals": _totals(controller, path),
     }
 
@@ -133,6 +135,9 @@ def _match_view(flow: Flow) -> dict[str, int | str]:
         view["protocol"] = _protocol_view(match.protocol)
         view |= {key: getattr(match, key) for key in ("src_port", "dst_port", "dscp")}
         view["vlan"] = match.vlan or None
+        if flow.service and flow.service.is_per_host_pair:
+            shared = selector_view(flow.service.selector)
+            view |= {key: shared.get(key) for key in ("protocol", "src_port", "dst_port")}
     return _given(view)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from flask import Response, jsonify
 from werkzeug.exceptions import HTTPException
 
-from qos_app.control.flows.reservations import Obstacle, Rejection
+from qos_app.control.flows.rejection import Obstacle, Rejection
 
 _STATUSES = {
     Obstacle.UNKNOWN_HOST: HTTPStatus.UNPROCESSABLE_ENTITY,

@@ -16,8 +16,8 @@ from qos_app.api.operations import Operations
 from qos_app.api.problems import ProblemError
 from qos_app.control.controller import Controller
 from qos_app.control.flows.flow import Flow
-from qos_app.control.flows.reservations import Rejection
-from qos_app.control.hosts.table import Host
+from qos_app.control.flows.rejection import Rejection
+from qos_app.control.flows.whereabouts import Way
 from qos_app.errors import InputError
 
 T = TypeVar("T")
@@ -117,11 +117,11 @@ class Routes:
         self._gateway.prepare(demands.algorithm)
 
         def command(controller: Controller, reply: Reply[schemas.PathAnswer]) -> None:
-            def located(ends: tuple[Host, Host] | Rejection) -> None:
-                if isinstance(ends, Rejection):
-                    reply(ends)
+            def located(way: Way | Rejection) -> None:
+                if isinstance(way, Rejection):
+                    reply(way)
                 else:
-                    reply(flow_views.path_view(controller, ends[0].at, ends[1].at, demands))
+                    reply(flow_views.path_view(controller, way.traffic, demands))
 
             controller.reservations.locate(body.src, body.dst, located, body.match.vlan)
 

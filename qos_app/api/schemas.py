@@ -158,6 +158,7 @@ class Service(_Documented):
     """What each of its flows asks for."""
     algorithm: str
     on_refusal: Literal["best-effort", "drop"]
+    per: Literal["flow", "host-pair"]
     flows: dict[str, int]
     """How many of its flows are now installing, active, degraded and refused."""
     reserved_mbps: float
@@ -170,6 +171,8 @@ class Paths(_Documented):
     links: list[LinkEnds]
     backup_path: list[int]
     backup_links: list[LinkEnds]
+    routers: list[LinkEnds]
+    """For each router on the way, the port that sends to it and the port that it sends to."""
     totals: dict[str, float]
     """As measured now: delay_ms, jitter_ms, loss, hops, cost and the least free bandwidth_mbps."""
 

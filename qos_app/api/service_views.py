@@ -37,6 +37,7 @@ def service_view(service: Service, tally: Tally) -> schemas.Service:
         "demands": demands_view(service.demands),
         "algorithm": service.demands.algorithm,
         "on_refusal": "drop" if service.drop_when_refused else "best-effort",
+        "per": "host-pair" if service.is_per_host_pair else "flow",
         "flows": tally.by_state,
         "reserved_mbps": tally.booked_bps / 1e6,
     }

@@ -14,7 +14,7 @@ from qos_app.config import Config
 from qos_app.control.common.match import UDP, Selector
 from qos_app.control.common.settings import Demands, PortSettings
 from qos_app.control.flows.flow import Flow
-from qos_app.control.flows.reservations import Rejection
+from qos_app.control.flows.rejection import Rejection
 from qos_app.control.network.topology import Endpoint
 from qos_app.emulation.wires import Shape
 from qos_app.experiments.fluid import FRAME_BYTES

@@ -133,6 +133,7 @@ class ServiceEntry(Asking):
     name: Annotated[str, Field(min_length=1, max_length=200)] | None = None
     match: ServiceMatch = ServiceMatch()
     on_refusal: Literal["best-effort", "drop"] = "best-effort"
+    per: Literal["flow", "host-pair"] = "flow"
 
 
 # The delay, jitter and loss that ITU-T G.114 and Y.1541 make usual for conversation.
@@ -216,6 +217,7 @@ class Config(Section):
                     entry.match.selector(),
                     entry.demands(),
                     drop_when_refused=entry.on_refusal == "drop",
+                    is_per_host_pair=entry.per == "host-pair",
                 )
                 for entry in self.services
             ),

@@ -6,7 +6,7 @@ from functools import partial
 from operator import attrgetter
 
 from qos_app.control.common.failure import Failure
-from qos_app.control.common.match import LLDP
+from qos_app.control.common.match import LLDP, Match
 from qos_app.control.common.rules import Kind, Rule
 from qos_app.control.common.settings import Settings
 from qos_app.control.flows import usage
@@ -17,8 +17,10 @@ from qos_app.control.flows.records import ReservationRecord, Store
 from qos_app.control.flows.recovery import Recovery
 from qos_app.control.flows.reservations import Reservations
 from qos_app.control.flows.watch import Watch
+from qos_app.control.flows.whereabouts import Whereabouts
 from qos_app.control.hosts.broadcast import Broadcast
 from qos_app.control.hosts.learning import HostListeners, Learning
+from qos_app.control.hosts.routers import RouterSearch
 from qos_app.control.hosts.search import HostSearch
 from qos_app.control.hosts.table import Host, HostTable
 from qos_app.control.network.context import Context
@@ -69,11 +71,13 @@ class Controller:
         self.learning = Learning(
             context, hosts, HostListeners(self._host_found, self._host_left, self._has_flows)
         )
+        routers = RouterSearch(context, self.broadcast, secret)
         self.forwarding = Forwarding(
-            context, self.discovery, hosts, self.learning, self.broadcast, admission
+            context, self.discovery, hosts, self.learning, self.broadcast, routers, admission
         )
         search = HostSearch(context, hosts, self.broadcast)
-        self.reservations = Reservations(context, admission, search, store, secret)
+        self._whereabouts = Whereabouts(context, admission, search, routers)
+        self.reservations = Reservations(context, admission, self._whereabouts, store, secret)
         self.reservations.restore(stored)
         self._recovery = Recovery(context, hosts, self.learning, admission, self.forwarding)
 
@@ -154,9 +158,9 @@ class Controller:
             context.journal.counts["packet_ins"] += 1
             self.forwarding.packet_arrived(port, frame, arrived_at, is_copy)
 
-    def flow_expired(self, flow: Flow) -> None:
+    def flow_expired(self, flow: Flow, match: Match) -> None:
         if flow in self.flows:
-            self.admission.end(flow, "it went idle")
+            self.admission.end_conversation(flow, match, "it went idle")
 
     def rule_lost(self, flow: Flow, why: str) -> None:
         """A switch lacks a rule that it had confirmed."""
@@ -267,7 +271,7 @@ class Controller:
         self._upset(self.flows.at_port.get(port.at, ()))
 
     def _host_found(self, host: Host) -> None:
-        self.reservations.follow(host, self.hosts.claims_of(host))
+        self._whereabouts.follow(host, self.hosts.claims_of(host))
 
     def _host_left(self, host: Host, why: str) -> None:
         for flow in list(self.flows.started_with(host)):

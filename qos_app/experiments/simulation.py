@@ -7,7 +7,7 @@ from counters. A booked flow sends at its full rate along the path last installe
 import random
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from ipaddress import IPv4Address
+from ipaddress import IPv6Address
 from itertools import count, repeat
 
 from qos_app.control.common.failure import Done
@@ -91,8 +91,9 @@ class Simulation:
         self.controller = Controller(context, self, [], b"simulation")
         self._start_up()
 
-    def address(self, node: str) -> IPv4Address:
-        return IPv4Address("10.0.0.0") + self._dpids[node]
+    def address(self, node: str) -> IPv6Address:
+        """All in one subnet, however many there are."""
+        return IPv6Address("fd00::") + self._dpids[node]
 
     def run_until(self, time: float) -> None:
         while self.schedule.now + STEP_S <= time:

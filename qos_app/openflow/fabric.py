@@ -283,7 +283,7 @@ class Fabric:
             table.forget_inherited(cookie)
         elif reason == of.OFPRR_IDLE_TIMEOUT and isinstance(entry.owner, Flow):
             del table.by_cookie[cookie]  # so that no second report is expected
-            self.controller.flow_expired(entry.owner)
+            self.controller.flow_expired(entry.owner, entry.rule.match)
         else:
             self._auditor.alarm(session)
             # Whatever took the rule for probes has hardly spared those that go unreported.

@@ -329,4 +329,4 @@ class Table:
 
 
 def _part_of(rule: Rule) -> Part:
-    return Part.TRANSIT_RULE if rule.kind is Kind.TRANSIT else Part.ENTRY_RULE
+    return Part.TRANSIT_RULE if rule.kind in (Kind.TRANSIT, Kind.ROUTED) else Part.ENTRY_RULE

@@ -215,6 +215,7 @@ def test_services_with_their_counts(client, gateway):
         "demands": {"bandwidth_mbps": 1, "max_delay_ms": 20, "protect": False},
         "algorithm": "hmpr",
         "on_refusal": "best-effort",
+        "per": "flow",
         "flows": {"installing": 0, "active": 2, "degraded": 0, "refused": 0},
         "reserved_mbps": 2,
     }

@@ -129,7 +129,7 @@ def test_a_rule_that_someone_put_in_the_place_of_ours_is_not_deleted():
     world = running(LINE)
     api = judge(world).client
     url = api.reserve(1, 3, 7000, bandwidth="1Mbps")
-    (theirs,) = (e for e in world.switches[1].flows.values() if e.is_a_flows and 16 in e.match)
+    (theirs,) = (e for e in world.switches[1].flows.values() if e.is_a_flows and e.match[16][0])
     theirs.cookie, theirs.meter = 7, None
     api.release(url)
     world.run(2)

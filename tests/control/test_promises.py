@@ -145,7 +145,7 @@ def test_a_failed_move_keeps_the_booking_that_its_packets_still_use():
 def test_bandwidth_is_not_given_away_while_its_switch_has_yet_to_act(leaves_by):
     world, api, oracle = watched([*SQUARE, (5, 2, 1)])
     url = api.reserve(1, 4, 7000, bandwidth="8Mbps", max_delay="20ms", minimize="delay")
-    oracle.always()
+    run_watched(oracle, 1, step=0.5)
     write, delayed = world.connections[1].write, []
 
     def hold_rules_back(data):

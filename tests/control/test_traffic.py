@@ -2,6 +2,8 @@
 
 import pytest
 
+from tests.model import packets
+from tests.model.journey import follow
 from tests.model.networks import run_watched, watched
 
 BULK = {"name": "bulk", "match": {"dst_port": 5201}, "bandwidth": "6Mbps"}
@@ -59,3 +61,66 @@ def test_no_more_bookings_yield_than_are_needed():
     run_watched(oracle, 5, step=0.25)
     assert sorted(states(api).values()) == ["active"] * 5 + ["degraded"] * 2
     assert states(api)[9] == "active"
+
+
+@pytest.mark.parametrize("ipv6", [False, True])
+def test_per_host_pair_all_conversations_share_one_booking_and_one_meter(ipv6):
+    service = {**BULK, "per": "host-pair"}
+    world, api, oracle = watched([(1, 2), (2, 3)], service, flows={"idle_timeout": "2s"})
+    src, dst = world.hosts[1], world.hosts[3]
+    count = sum(world.stream(src, dst, 5201, n, src_port=n, ipv6=ipv6) for n in (1, 2, 3, 8))
+    world.run(0.5)
+    (flow,) = api.get("/v1/flows")
+    assert (flow["state"], flow["reserved_mbps"]) == ("active", 6)
+    assert "src_port" not in flow["match"]
+
+    def meters():
+        frames = {n: src.frame(dst, 5201, ipv6=ipv6, src_port=n) for n in (1, 2, 3, 8)}
+        return {
+            n: meter for n, frame in frames.items() if (meter := follow(world, src, frame).meter)
+        }
+
+    (shared,) = set(meters().values())
+    assert len(meters()) == 4
+    world.kill()
+    world.start(settle=1)
+    assert [each["reserved_mbps"] for each in api.get("/v1/flows")] == [6]
+    world.run(5)
+    assert meters() == {8: shared}
+    world.run(20)
+    assert len(dst.data()) == count
+    assert not api.get("/v1/flows")
+    oracle.nothing_is_left_over()
+
+
+def test_per_host_pair_leaves_other_pairs_and_earlier_services_their_own():
+    first = {"name": "first", "match": {"src_port": 1}, "bandwidth": "1Mbps"}
+    world, api, _ = watched([(1, 2)], first, {**BULK, "bandwidth": "2Mbps", "per": "host-pair"})
+    for src, dst, src_port in [(1, 2, 2), (1, 2, 1), (1, 2, 3), (2, 1, 2)]:
+        world.hosts[src].send(world.hosts[src].frame(world.hosts[dst], 5201, src_port=src_port))
+        world.run(0.1)
+    assert [flow["service"] for flow in api.get("/v1/flows")] == ["bulk", "first", "bulk"]
+
+
+@pytest.mark.parametrize("ipv6", [False, True])
+def test_fragments_go_with_the_oldest_reservation_between_their_hosts(ipv6):
+    world, api, oracle = watched([(1, 2), (2, 3)])
+    src, dst = world.hosts[1], world.hosts[3]
+    ends = {"src": src.ipv6, "dst": dst.ipv6} if ipv6 else {}
+    older, newer = (api.reserve(1, 3, port, bandwidth=f"{port}Mbps", **ends) for port in (1, 2))
+    fragments = [packets.fragment(src.frame(dst, 1, ipv6=ipv6), first) for first in (True, False)]
+
+    def policed_at():
+        journeys = [follow(world, src, fragment) for fragment in fragments]
+        return {each.meter and each.ends == [dst] and each.meter[2] for each in journeys}
+
+    assert policed_at() == {1000}
+    assert api.get(older)["not_enforced"] == []
+    assert api.get(newer)["not_enforced"][0].startswith("fragments: they go with an older")
+    api.release(older)
+    world.run(1.2)
+    assert (policed_at(), api.get(newer)["not_enforced"]) == ({2000}, [])
+    oracle.at_rest()
+    api.release(newer)
+    world.run(1.2)
+    oracle.nothing_is_left_over()

@@ -77,7 +77,7 @@ class Client:
 
     # Short ways to say the usual.
 
-    def ask_for(self, src, dst, port, **demands):
+    def ask_for(self, src, dst, port, /, **demands):
         ends = {"src": self.world.hosts[src].ip, "dst": self.world.hosts[dst].ip}
         match = {"protocol": "udp", "dst_port": port, **demands.pop("match", {})}
         return self.begin("POST", "/v1/reservations", {**ends, "match": match, **demands})

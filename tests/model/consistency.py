@@ -20,7 +20,7 @@ def indexes_equal_recompute(world):
             carried[key] += flow.carried_bps
     for flow in {*world.flows, *ledger._leaving}:
         reserved.update(bookings_of(flow.held))
-    for name in vars(fresh).keys() - {"tightest_ms"}:
+    for name in vars(fresh).keys() - {"tightest_ms", "_by_conversation"}:
         assert getattr(controller.flows, name) == getattr(fresh, name), name
     assert (bookings.reserved, bookings.carried, ledger.on_link) == (reserved, carried, on_link)
     troubled = {flow for flow in world.flows if flow.stage in (Stage.DEGRADED, Stage.REFUSED)}

@@ -27,8 +27,9 @@ def follow(world, host, frame, as_if_mended=False):
     journey, entered, pending = Journey(), set(), [(host.at, frame)]
     while pending:
         (dpid, in_port), frame = pending.pop()
-        assert (dpid, in_port) not in entered, f"a loop, through switches {journey.switches}"
-        entered.add((dpid, in_port))
+        arrival = dpid, in_port, frame[:12]  # a router gives it new addresses
+        assert arrival not in entered, f"a loop, through switches {journey.switches}"
+        entered.add(arrival)
         journey.switches.append(dpid)
         switch = world.switches[dpid]
         if (entry := switch.lookup(in_port, frame)) is None:
@@ -44,6 +45,9 @@ def follow(world, host, frame, as_if_mended=False):
             if isinstance(far, tuple):
                 journey.hops.append(((dpid, port), far, dscp))
                 pending.append((far, sent))
+            elif far and far != "controller" and (routed := far.sends_on(sent)):
+                interface, onward = routed
+                pending.append((interface.at, onward))
             elif far:
                 journey.ends.append(far)
     return journey

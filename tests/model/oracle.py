@@ -53,8 +53,12 @@ class Oracle:
         """(sender, receiver, a packet of the flow)."""
         match = flow["match"]
         src, dst = (self.world.hosts[int(match[end][-2:], 16)] for end in ("eth_src", "eth_dst"))
+        if src.gateway:
+            dst = next(
+                (h for h in self.world.hosts.values() if match.get("dst") in (h.ip, h.ipv6)), dst
+            )
         port = int(str(match.get("dst_port", BEST_EFFORT_PORT)).partition("-")[0])
-        is_ipv6 = match.get("eth_type") == 0x86DD
+        is_ipv6 = match.get("eth_type") == 0x86DD or ":" in match.get("dst", "")
         src_port = match.get("src_port", 40000)
         return src, dst, src.frame(dst, port, match.get("dscp", 0), is_ipv6, src_port=src_port)
 

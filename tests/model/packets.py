@@ -82,3 +82,19 @@ def with_dscp(frame, dscp):
 
 def is_same_conversation(frame, other):
     return fields(frame) | {DSCP: 0} == fields(other) | {DSCP: 0}
+
+
+def fragment(frame, is_first):
+    """Of an untagged UDP frame, as a switch sees it: with no ports, or in IPv6 with no UDP."""
+    if frame[12:14] == b"\x08\x00":
+        return frame[:34] + bytes(4) + frame[38:]
+    return frame[:54] + bytes(4) + frame[58:] if is_first else frame[:20] + b"\x2c" + frame[21:]
+
+
+def echo_reply(request):
+    """Of an untagged frame, without its MAC addresses or a checksum. None if it is no request."""
+    if request[12:14] == b"\x08\x00" and (request[23], request[34]) == (1, 8):
+        return request[12:26] + request[30:34] + request[26:30] + b"\0" + request[35:]
+    if request[12:14] == b"\x86\xdd" and (request[20], request[54]) == (58, 128):
+        return request[12:22] + request[38:54] + request[22:38] + b"\x81" + request[55:]
+    return None

@@ -37,12 +37,14 @@ class Host:
     def __init__(self, world, number, at):
         self.world, self.mac, self.at = world, number, at
         self.ip, self.ipv6 = f"10.0.0.{number}", f"fd00::{number}"
-        self.vlan = None
+        self.vlan = self.gateway = None
         self.received = []
 
     def frame(self, to, port, dscp=0, ipv6=False, **more):
         ips = (self.ipv6, to.ipv6) if ipv6 else (self.ip, to.ip)
-        return packets.tagged(packets.udp(self.mac, to.mac, *ips, port, dscp, **more), self.vlan)
+        return packets.tagged(
+            packets.udp(self.mac, (self.gateway or to).mac, *ips, port, dscp, **more), self.vlan
+        )
 
     def send(self, frame):
         self.world.switches[self.at[0]].receive(self.at[1], frame)
@@ -66,6 +68,9 @@ class Host:
             and frame[38:42] == ip_address(self.ip).packed
         ):
             self.say(packets.arp(2, self.mac, self.ip, asker, 0))
+
+    def sends_on(self, frame):
+        """(the host that sends it on, the frame as that sends it), for a router's interface."""
 
     def data(self):
         """The IP packets that have arrived since the last call."""

@@ -11,6 +11,7 @@ Prefix = IPv4Network | IPv6Network
 
 IPV4, ARP, IPV6, LLDP = 0x0800, 0x0806, 0x86DD, 0x88CC
 ICMP, TCP, UDP, ICMPV6, SCTP = 1, 6, 17, 58, 132
+IPV6_FRAGMENT = 44
 PROTOCOLS = {"icmp": ICMP, "tcp": TCP, "udp": UDP, "icmpv6": ICMPV6, "sctp": SCTP}
 WITH_PORTS = (TCP, UDP, SCTP)
 ETH_TYPES = {4: IPV4, 6: IPV6}
@@ -131,6 +132,20 @@ class Selector:
                 _port_masks(self.dst_ports),
             )
         ]  # fmt: skip
+
+    @property
+    def misses_fragments(self) -> bool:
+        return bool(self.src_ports or self.dst_ports) and self.protocol in (None, UDP)
+
+    def fragments(self) -> list[Match]:
+        """The fragments of UDP that may be these packets'.
+
+        A switch reads any fragment's ports as 0, and sees no UDP in an IPv6 one after the first.
+        """
+        no_port = range(1)
+        firsts = replace(self, protocol=UDP, src_ports=no_port, dst_ports=no_port).matches()
+        later = replace(self, protocol=IPV6_FRAGMENT, src_ports=None, dst_ports=None).matches()
+        return firsts + [match for match in later if match.eth_type == IPV6]
 
     def widened(self) -> "Selector":
         """These packets and more, with no port range, so that any switch can match them."""

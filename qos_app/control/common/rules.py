@@ -24,6 +24,8 @@ class Kind(IntEnum):
     """Takes a broadcast in from a host. The controller gets at most a copy, to learn from."""
     REFUSED_ENTRY = 7
     """Of a service's flow that waits to be admitted."""
+    ROUTED = 8
+    """Takes a flow back in from a router."""
 
 
 ENTRIES = (Kind.ENTRY, Kind.BOOKED_ENTRY, Kind.REFUSED_ENTRY)

@@ -84,6 +84,7 @@ class Service:
     selector: Selector
     demands: Demands
     drop_when_refused: bool = False
+    is_per_host_pair: bool = False
 
 
 @dataclass(frozen=True)

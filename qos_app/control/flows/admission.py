@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from qos_app.control.common.failure import Failure
+from qos_app.control.common.match import Match
 from qos_app.control.common.rules import Rule
 from qos_app.control.common.settings import Service
 from qos_app.control.flows.choice import Chooser, query_of
@@ -92,7 +93,7 @@ class Admission:
         if (setbacks := self.chooser.setbacks.get(flow)) and setbacks.is_final:
             return False
         path = None
-        if not _is_dropped(flow) and (path := self.chooser.best_effort(flow, prefer)) is None:
+        if not flow.is_dropped and (path := self.chooser.best_effort(flow, prefer)) is None:
             return False
         self.place(flow, Placement(flow.traffic, path, None, 0, flow.stage is Stage.REFUSED), why)
         return True
@@ -119,6 +120,22 @@ class Admission:
             set_up.frames.append(frame)
         else:
             context.journal.fault("dropped_packets", f"flow {flow.id} outran its set-up")
+
+    def reshape(self, flow: Flow, traffic: Traffic) -> None:
+        """Give a flow other packets or other ends. Its rules follow as soon as it has a turn."""
+        self.flows.relocate(flow, traffic)
+        self.ledger.doubt(flow, "its packets changed")
+        self.lifecycle.apply(flow, Change.UPSET)
+
+    def end_conversation(self, flow: Flow, match: Match, why: str) -> None:
+        """The flow ends with its last one."""
+        left = [talk for talk in flow.traffic.conversations if talk.match != match]
+        if not left:
+            self.end(flow, why)
+        elif len(left) <= len(flow.traffic.more):
+            (first, other_dscps), *more = left
+            traffic = flow.traffic._replace(match=first, other_dscps=other_dscps, more=tuple(more))
+            self.reshape(flow, traffic)
 
     def end(self, flow: Flow, why: str) -> None:
         self.lifecycle.apply(flow, Change.END, why)
@@ -163,13 +180,14 @@ class Admission:
 
     def _forward(self, flow: Flow, frame: bytes) -> None:
         """Along the flow's path, or straight to its host if the rules cannot be trusted."""
-        dataplane, placement, dst = self._context.dataplane, flow.confirmed, flow.traffic.dst
+        dataplane, placement = self._context.dataplane, flow.confirmed
+        dst = flow.traffic.legs()[0].dst
         if flow.awaits_switches and placement is None and flow in self._set_ups:
             placement = flow.wanted
-        if _is_dropped(flow):
+        if flow.is_dropped:
             pass
         elif placement and placement.path is not None and not flow.doubt:
-            dataplane.send_by(entry_rules(placement, self._context)[0], frame)
+            dataplane.send_by(entry_rules(placement.legs()[0], self._context)[0], frame)
         else:
             dscp = self._context.mark(flow.traffic.mark(is_booked=False))
             dataplane.send(dst.dpid, [dst.port], frame, dscp)
@@ -179,10 +197,6 @@ class Admission:
         self.chooser.forgive(flow)
         self.flows.remove(flow)
         self.ledger.withdraw(flow)
-
-
-def _is_dropped(flow: Flow) -> bool:
-    return flow.stage is Stage.REFUSED and bool(flow.service and flow.service.drop_when_refused)
 
 
 def _describe(placement: Placement) -> str:

@@ -17,6 +17,7 @@ from qos_app.control.network.context import Context
 from qos_app.control.network.linkview import LinkView
 from qos_app.control.network.topology import LinkKey, Path
 from qos_app.control.paths.best_effort import BestEffort
+from qos_app.control.paths.legs import Passage
 from qos_app.control.paths.planner import Plan, Planner, Query, Refusal
 from qos_app.control.pipeline.placement import Placement, Traffic
 
@@ -45,10 +46,15 @@ class Setbacks:
 
 def query_of(flow: Flow, demands: Demands | None = None, *, is_counted: bool = False) -> Query:
     """For these demands, or else its own."""
-    traffic, demands = flow.traffic, demands or flow.demands
+    demands = demands or flow.demands
     assert demands
-    packets = traffic.selector or traffic.match
-    return Query(traffic.src.dpid, traffic.dst.dpid, demands, is_counted=is_counted, flow=packets)
+    return query_for(flow.traffic, demands, is_counted=is_counted)
+
+
+def query_for(traffic: Traffic, demands: Demands, *, is_counted: bool = False) -> Query:
+    via = tuple(Passage(router.enters.dpid, router.leaves.dpid) for router in traffic.routers)
+    src, dst, packets = traffic.src.dpid, traffic.dst.dpid, traffic.selector or traffic.match
+    return Query(src, dst, demands, via, is_counted=is_counted, flow=packets)
 
 
 class Chooser:
@@ -96,7 +102,7 @@ class Chooser:
         if setbacks and setbacks.rule_out(query.demands):
             return Refusal("not_found", setbacks.cause, is_proved=False)
         if flow.held or setbacks:
-            query = self._query_for(flow, query)
+            query = self._with_its_own(flow, query)
         if others := self._flows.overriding(flow.traffic, query.demands.bandwidth_bps > 0):
             # It must go all the way with them, or else share no link with them.
             together = Plan(others[0].path or (), others[0].backup)
@@ -116,21 +122,26 @@ class Chooser:
         for path in (*led_along, prefer):
             if path is not None and closed.isdisjoint(path) and not self._first_gap(path):
                 return path
-        return self._best_effort.path(flow.traffic.src.dpid, flow.traffic.dst.dpid, closed)
+        whole: Path = ()
+        for leg in flow.traffic.legs():
+            if (path := self._best_effort.path(leg.src.dpid, leg.dst.dpid, closed)) is None:
+                return None
+            whole += path
+        return whole
 
     def shortfalls(self, flow: Flow, placement: Placement) -> dict[LinkKey, int]:
         """How much more each link must have free before the flow can be placed so."""
         lacking, links = {}, self._context.topology.links
         for key, needed in bookings_of([placement]).items():
             if key in links:
-                room = self._planner.room(key, self._query_for(flow, query_of(flow)))
+                room = self._planner.room(key, self._with_its_own(flow, query_of(flow)))
             else:
                 room = self._host_room(key, query_of(flow))
             if (lack := needed - room * 1e6) >= 1:
                 lacking[key] = round(lack)
         return lacking
 
-    def _query_for(self, flow: Flow, query: Query) -> Query:
+    def _with_its_own(self, flow: Flow, query: Query) -> Query:
         load = 0.0 if flow.booked_bps else flow.measured_mbps or 0.0
         avoid = query.avoid | self._closed_links(flow)
         return query._replace(own=self._own(flow), own_load_mbps=load, avoid=avoid)

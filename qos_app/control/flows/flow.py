@@ -84,6 +84,10 @@ class Flow:
         return self.demands is not None and self.stage not in (Stage.NEW, Stage.REFUSED)
 
     @property
+    def is_dropped(self) -> bool:
+        return self.stage is Stage.REFUSED and bool(self.service and self.service.drop_when_refused)
+
+    @property
     def awaits_switches(self) -> bool:
         return self.wanted is not self.confirmed
 

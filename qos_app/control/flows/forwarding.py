@@ -3,14 +3,16 @@
 from qos_app.control.common import frames
 from qos_app.control.common.match import LLDP, MULTICAST
 from qos_app.control.flows.admission import Admission
+from qos_app.control.flows.growth import Growth
 from qos_app.control.flows.waiting import Arrival, WaitingRoom
 from qos_app.control.hosts.broadcast import Broadcast
 from qos_app.control.hosts.learning import Learning
+from qos_app.control.hosts.routers import RouterSearch
 from qos_app.control.hosts.table import Host, HostTable
 from qos_app.control.network.context import Context
 from qos_app.control.network.discovery import Discovery
 from qos_app.control.network.topology import Endpoint, Port, Role
-from qos_app.control.pipeline.placement import Traffic
+from qos_app.control.pipeline.placement import Conversation, Traffic
 from qos_app.control.pipeline.services import Classifier
 
 MAX_FLOWS_PER_PORT = 20_000
@@ -27,6 +29,7 @@ class Forwarding:
         hosts: HostTable,
         learning: Learning,
         broadcast: Broadcast,
+        routers: RouterSearch,
         admission: Admission,
     ) -> None:
         self._context = context
@@ -34,7 +37,9 @@ class Forwarding:
         self._hosts = hosts
         self._learning = learning
         self._broadcast = broadcast
+        self._routers = routers
         self._admission = admission
+        self.growth = Growth(context, hosts, admission)
         self.classifier = Classifier(context.settings.services)
         self._waiting = WaitingRoom(context, admission.chooser.reaches, self._dispatch)
         self._broadcasts: dict[bytes, tuple[Endpoint, float, bool]] = {}
@@ -60,10 +65,10 @@ class Forwarding:
     def reclassify(self) -> None:
         """The services changed. End the flows that they would now treat otherwise."""
         self.classifier = Classifier(self._context.settings.services)
-        for flow in list(self._admission.flows.by_match.values()):
-            verdict = self.classifier.classify(flow.traffic.match)
-            if verdict != (flow.service, flow.traffic.match, flow.traffic.other_dscps):
-                self._admission.end(flow, "its service changed")
+        for flow in dict.fromkeys(self._admission.flows.by_match.values()):
+            for talk in flow.traffic.conversations:
+                if self.classifier.classify(talk.match) != (flow.service, *talk):
+                    self._admission.end_conversation(flow, talk.match, "its service changed")
 
     def catch_up(self, port: Port) -> None:
         """Ask a new edge port the questions that were broadcast while it was being probed."""
@@ -84,6 +89,8 @@ class Forwarding:
         target = self._hosts.get(packet.dst_mac, packet.vlan)
         if self._is_echo(port, frame) or self._learning.learn(packet, port.at) is None:
             return
+        if self._routers.is_listening and self._routers.overhear(port.at, packet, frame, target):
+            return
         dscp = self._context.mark(0) if packet.headers.is_ip else None
         if is_copy or target is None:
             self._remember(port, frame, packet.is_resolution and bool(packet.dst_mac & MULTICAST))
@@ -99,8 +106,13 @@ class Forwarding:
     def _route(self, arrival: Arrival, target: Host) -> None:
         admission, src = self._admission, arrival.port.at
         service, match, other_dscps = self.classifier.classify(arrival.packet.headers)
-        if flow := admission.flows.by_match.get(match):
+        flow, talk = admission.flows.by_match.get(match), Conversation(match, other_dscps)
+        if flow and flow.traffic.src == src:
             admission.later_packet(flow, arrival.frame, arrival.at)
+        elif flow or (service and self.growth.absorbs(service, talk, src, target)):
+            # The flow's rules are yet to cover this conversation, or this leg of its way.
+            if not admission.flows.by_match[match].is_dropped:
+                self._context.dataplane.send(target.at.dpid, [target.at.port], arrival.frame)
         elif not admission.chooser.reaches(src.dpid, target.at.dpid):
             self._waiting.hold(arrival, target.at.dpid)
         elif admission.flows.entering[src] >= MAX_FLOWS_PER_PORT:

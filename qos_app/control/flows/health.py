@@ -67,8 +67,9 @@ class Health:
             return Trouble(Ailment.NO_ENDS, why)
         if wanted is None or wanted.path is None:
             return Trouble(Ailment.NO_PATH, "it has no path")
-        if wanted.traffic != flow.traffic:
-            return Trouble(Ailment.NO_PATH, "its host moved")
+        if wanted.traffic is not flow.traffic and wanted.traffic.place != flow.traffic.place:
+            routed = flow.traffic.routers != wanted.traffic.routers
+            return Trouble(Ailment.NO_PATH, "its routers changed" if routed else "its host moved")
         if gap := self._topology.first_gap(wanted.path):
             return Trouble(Ailment.NO_PATH, f"{gap} is down")
         if flow.doubt and not flow.awaits_switches:
@@ -78,16 +79,14 @@ class Health:
         return self._unmet(wanted, flow.demands) if flow.demands and flow.is_admitted else None
 
     def _lost_end(self, traffic: Traffic) -> str | None:
-        for end in traffic.ends:
+        for end in traffic.ports if traffic.routers else traffic.ends:
             switch = self._topology.switches.get(end.dpid)
             if switch is None or not switch.is_connected:
                 return f"switch {end.dpid} is not connected"
             port = switch.ports.get(end.port)
             if port is None or port.role not in _MAY_FACE_HOSTS:
                 return f"the host at {end} is gone"
-        if traffic.src == traffic.dst:
-            return f"both hosts are behind {traffic.src}, so their traffic meets no switch"
-        return None
+        return traffic.why_unswitched()
 
     def _crowded_out(self, placement: Placement) -> str | None:
         links, is_booked = placement.links, placement.booked_bps > 0

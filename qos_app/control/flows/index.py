@@ -21,7 +21,7 @@ class Index(dict[K, FlowSet]):
 
     def leave(self, keys: Iterable[K], flow: Flow) -> None:
         for key in keys:
-            flows = self[key]
-            del flows[flow]
-            if not flows:
-                del self[key]
+            if flows := self.get(key):  # a key may come twice
+                flows.pop(flow, None)
+                if not flows:
+                    del self[key]

@@ -9,7 +9,6 @@ time, so on a link that several of its placements share, the largest booking ser
 import sys
 from collections.abc import Callable, Collection, Hashable, Iterable
 from functools import partial
-from operator import attrgetter
 from typing import TypeVar
 
 from qos_app.control.common.failure import Done, Failure
@@ -24,7 +23,6 @@ from qos_app.control.pipeline.flow_rules import flow_rules
 from qos_app.control.pipeline.placement import Placement
 
 K = TypeVar("K", bound=Hashable)
-_BOOKED = attrgetter("booked_bps")
 
 
 class Ledger:
@@ -213,8 +211,13 @@ class Ledger:
 def bookings_of(placements: Iterable[Placement]) -> dict[LinkKey, int]:
     """What one flow needs on each link, for its packets to take any of these placements."""
     amounts: dict[LinkKey, int] = {}
-    for placement in sorted(placements, key=_BOOKED):
-        amounts |= dict.fromkeys(placement.booked_links, placement.booked_bps)
+    for placement in placements:
+        needs: dict[LinkKey, int] = {}
+        for key in placement.booked_links:  # one may come both before a router and after it
+            needs[key] = needs.get(key, 0) + placement.booked_bps
+        for key, earlier in amounts.items():
+            needs[key] = max(earlier, needs.get(key, 0))
+        amounts = needs
     return amounts
 
 

@@ -22,6 +22,7 @@ class Change(Enum):
     ADMIT = auto()
     """A packet's flow has found a path, or is best effort."""
     REFUSE = auto()
+    """It has no path that meets its demands, or has none for the way beyond a router."""
     RESTORE = auto()
     """It was read from the store or from the switches."""
     RESUME = auto()
@@ -49,6 +50,7 @@ TRANSITIONS: dict[Stage, dict[Change, Stage]] = {
         Change.FALL_SHORT: Stage.ENDED,
     },
     Stage.INSTALLING: {
+        Change.REFUSE: Stage.REFUSED,
         Change.UPSET: Stage.INSTALLING,
         Change.SATISFY: Stage.ACTIVE,
         Change.FALL_SHORT: Stage.DEGRADED,
@@ -65,12 +67,14 @@ TRANSITIONS: dict[Stage, dict[Change, Stage]] = {
         Change.END: Stage.ENDED,
     },
     Stage.MOVING: {
+        Change.REFUSE: Stage.REFUSED,
         Change.UPSET: Stage.MOVING,
         Change.SATISFY: Stage.ACTIVE,
         Change.FALL_SHORT: Stage.DEGRADED,
         Change.END: Stage.ENDED,
     },
     Stage.DEGRADED: {
+        Change.REFUSE: Stage.REFUSED,
         Change.UPSET: Stage.DEGRADED,
         Change.SATISFY: Stage.ACTIVE,
         Change.FALL_SHORT: Stage.DEGRADED,

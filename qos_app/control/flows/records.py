@@ -7,6 +7,7 @@ from qos_app.control.common.failure import Done
 from qos_app.control.common.match import UNTAGGED, Selector
 from qos_app.control.common.settings import Demands
 from qos_app.control.network.topology import Endpoint, Path
+from qos_app.control.pipeline.placement import Router
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class ReservationRecord:
     is_booked: bool
     hosts_vlan: int = UNTAGGED
     """Where its hosts were found, whether or not its selector names a VLAN."""
+    routers: tuple[Router, ...] = ()
+    """With any, `dst_mac` is that of the first."""
 
 
 class Store(Protocol):

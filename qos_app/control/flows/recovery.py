@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from qos_app.control.common.match import Match, address_of
 from qos_app.control.common.rules import ENTRIES, Kind, Rule
 from qos_app.control.flows.admission import Admission
-from qos_app.control.flows.flow import Flow
+from qos_app.control.flows.flow import Flow, Stage
 from qos_app.control.flows.forwarding import Forwarding
 from qos_app.control.flows.lifecycle import Change
 from qos_app.control.flows.trail import Trail
@@ -21,7 +21,7 @@ from qos_app.control.network.context import Context
 from qos_app.control.network.topology import Endpoint, Role, switches_of
 from qos_app.control.paths.planner import Plan
 from qos_app.control.pipeline import priorities
-from qos_app.control.pipeline.placement import Placement, Traffic
+from qos_app.control.pipeline.placement import Conversation, Placement, Traffic
 
 # Open vSwitch waits up to 8 s between attempts to reconnect.
 PATIENCE = 12.0
@@ -56,11 +56,12 @@ class Recovery:
         for flow in admission.lifecycle.restoring:
             assert flow.demands
             trail = self._claimed[flow] = Trail(flow.demands.bandwidth_bps, flow)
-            priority = priorities.of_entry(flow.traffic.match, flow.traffic.selector)
-            for match in flow.traffic.matches():
-                # A switch that cannot mask a port holds a rule for each.
-                for each in (match, *match.with_exact_ports()):
-                    self._stored[_key(priority, each)] = trail
+            for leg in flow.traffic.legs():
+                priority = priorities.of_entry(leg.match, leg.selector)
+                for match in leg.matches():
+                    # A switch that cannot mask a port holds a rule for each.
+                    for each in (match, *match.with_exact_ports()):
+                        self._stored[_key(priority, each)] = trail
         admission.ledger.listen(self._placed)
         context.schedule.every(lambda: _STEP, self._step)
 
@@ -72,7 +73,7 @@ class Recovery:
             self._last_inherited_at = self._context.now
             if rule.kind not in (Kind.TRANSIT, Kind.TREE):
                 self._host_ports.add(Endpoint(rule.dpid, rule.in_port))
-            if rule.kind is not Kind.TRANSIT and rule.kind not in ENTRIES:
+            if rule.kind not in (Kind.TRANSIT, Kind.ROUTED, *ENTRIES):
                 continue
             if trail := self._trail_of(rule):
                 trail.add(rule)
@@ -128,21 +129,28 @@ class Recovery:
     def _resume(self, flow: Flow) -> None:
         trail, traffic, stored = self._claimed.get(flow), flow.traffic, flow.confirmed
         plan, dst = self._trace(trail) if trail else (None, None)
-        has_ends = all(self._topology.has_role(at, Role.EDGE) for at in traffic.ends)
+        has_ends = all(self._topology.has_role(at, Role.EDGE) for at in traffic.ports)
         is_whole = stored and has_ends and self._topology.first_gap(stored.links) is None
         switches = switches_of(traffic.src, stored.links if stored else ())
-        if not is_whole and self._may_yet_appear([*switches, traffic.dst.dpid]):
+        if not is_whole and self._may_yet_appear([*switches, *(at.dpid for at in traffic.ports)]):
             return
         if trail:
             self._stop_presuming(trail)
             # It may have moved so shortly before the restart that the store never heard.
             is_ours = trail.entry and (trail.entry.dpid, trail.entry.in_port) == traffic.src
-            if plan and is_ours and dst == traffic.dst:
+            if plan and is_ours and dst == traffic.dst and not traffic.routers:
                 self._take_back(flow, trail, plan)
         self._admission.lifecycle.apply(flow, Change.RESUME)
         if has_ends:
-            for mac, at, ip in zip(traffic.macs, traffic.ends, flow.addresses, strict=True):
-                self._learning.recall(mac, flow.hosts_vlan or None, at, ip)
+            self._recall_hosts(flow)
+
+    def _recall_hosts(self, reservation: Flow) -> None:
+        legs, (src, dst) = reservation.traffic.legs(), reservation.addresses
+        for number, leg in enumerate(legs):
+            vlan = leg.match.vlan if number else reservation.hosts_vlan or None
+            addresses = src if leg is legs[0] else None, dst if leg is legs[-1] else None
+            for mac, at, address in zip(leg.macs, leg.ends, addresses, strict=True):
+                self._learning.recall(mac, vlan, at, address)
 
     def _adopt(self, trail: Trail) -> bool:
         """False while there is reason to wait."""
@@ -161,6 +169,9 @@ class Recovery:
         self._stop_presuming(trail)
         if (flow := self._flow_of(entry, src, dst if plan else None)) is None:
             self._drop(trail)
+            return True
+        if flow.stage is not Stage.NEW:  # it has joined the flow of its two hosts
+            self._claimed.setdefault(flow, Trail(0)).rules += trail.rules
             return True
         self._claimed[flow] = trail
         plan = plan if dst == flow.traffic.dst else None
@@ -190,6 +201,10 @@ class Recovery:
             return None
         if match in self._admission.flows.by_match:
             return None
+        if service and (
+            flow := self._forwarding.growth.join(service, Conversation(match, other_dscps))
+        ):
+            return flow
         return self._admission.new_flow(Traffic(match, src, target.at, None, other_dscps), service)
 
     def _take_back(self, flow: Flow, trail: Trail, plan: Plan) -> bool:

@@ -40,7 +40,7 @@ class Repair:
         self._hold_downs: dict[Flow, _HoldDown] = {}
         self._chosen: dict[Flow, Placement] = {}
         """The last move that each flow made by choice. It holds still once that is confirmed."""
-        self._detours: dict[tuple[int, int, Demands], Plan] = {}
+        self._detours: dict[tuple[object, ...], Plan] = {}
         """Found lately. The next flow that asks the same tries that first."""
         self._percent_taken: Counter[LinkKey] = Counter()
         admission.ledger.listen(self._start_hold_down)
@@ -90,7 +90,7 @@ class Repair:
             return False
         if self._context.topology.first_gap(flow.wanted.links):
             return False
-        return self._admission.place(flow, flow.wanted._replace())
+        return self._admission.place(flow, flow.wanted._replace(traffic=flow.traffic))
 
     def _ask_again(self, flow: Flow, trouble: Trouble | None) -> None:
         plan = self._chooser.plan(flow, query_of(flow))
@@ -144,7 +144,7 @@ class Repair:
         if self._admission.place_unbooked(flow, stay, trouble.text):
             return
         # With no rules, its packets come to the controller, which can still deliver them.
-        has_moved = wanted and wanted.traffic != flow.traffic
+        has_moved = wanted and wanted.traffic.place != flow.traffic.place
         if has_moved or (flow in self._chooser.setbacks and (wanted or flow.held)):
             self._admission.ledger.withdraw(flow)
 
@@ -168,7 +168,7 @@ class Repair:
         self._hold_downs.pop(flow, None)
 
     def _plan_detour(self, flow: Flow, demands: Demands) -> Plan | Refusal:
-        request = flow.traffic.src.dpid, flow.traffic.dst.dpid, demands
+        request = flow.traffic.src.dpid, flow.traffic.dst.dpid, flow.traffic.routers, demands
         plan = self._plan(flow, demands, self._detours.get(request))
         if isinstance(plan, Plan):
             self._detours[request] = plan
@@ -183,7 +183,12 @@ class Repair:
     ) -> Plan | Refusal:
         """An admitted flow looks for free bandwidth first, then for what best effort is using."""
         wanted, query = flow.wanted, query_of(flow, demands)._replace(avoid=avoid)
-        if prefer is None and wanted and wanted.path is not None and wanted.traffic == flow.traffic:
+        if (
+            prefer is None
+            and wanted
+            and wanted.path is not None
+            and wanted.traffic.place == flow.traffic.place
+        ):
             prefer = Plan(wanted.path, wanted.backup)
         plan = self._chooser.plan(flow, query, prefer)
         if isinstance(plan, Refusal) and demands.bandwidth_mbps:

@@ -5,12 +5,10 @@ lifecycle leads a pending one either there or to its end, so every request gets 
 """
 
 import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field, replace
-from enum import Enum, auto
 from ipaddress import ip_network
 from itertools import count
-from typing import NamedTuple
 
 from qos_app.control.common.failure import Failure
 from qos_app.control.common.match import Address, Match, Selector
@@ -20,31 +18,14 @@ from qos_app.control.flows.flow import Flow, Stage
 from qos_app.control.flows.index import Index
 from qos_app.control.flows.lifecycle import Change
 from qos_app.control.flows.records import ReservationRecord, Store
+from qos_app.control.flows.rejection import Obstacle, Rejection
 from qos_app.control.flows.rivals import Rivals
-from qos_app.control.hosts.search import HostSearch
-from qos_app.control.hosts.table import Host
+from qos_app.control.flows.whereabouts import Way, Whereabouts
 from qos_app.control.network.context import Context
-from qos_app.control.network.topology import Role
 from qos_app.control.paths.planner import Refusal
 from qos_app.control.pipeline.placement import Placement, Traffic
 
 MAX_RESERVATIONS = 100_000
-_SEARCH_PERIOD = 2.0
-
-
-class Obstacle(Enum):
-    UNKNOWN_HOST = auto()
-    UNKNOWN_RESERVATION = auto()
-    KEY_REUSED = auto()
-    CONFLICT = auto()
-    UNAVAILABLE = auto()
-
-
-class Rejection(NamedTuple):
-    obstacle: Obstacle
-    detail: str
-    cause: str | None = None
-    """The limit that cannot be met, or the field at fault."""
 
 
 Answer = Callable[[Flow | Rejection], None]
@@ -68,6 +49,7 @@ class _Reservation:
         return ReservationRecord(
             flow.id, self.key, traffic.selector, flow.demands, *traffic.macs, traffic.src,
             traffic.dst, path, backup, is_booked=booked_bps > 0, hosts_vlan=flow.hosts_vlan,
+            routers=traffic.routers,
         )  # fmt: skip
 
     def answer_askers(self, outcome: Flow | Rejection) -> None:
@@ -81,24 +63,24 @@ class Reservations:
         self,
         context: Context,
         admission: Admission,
-        search: HostSearch,
+        whereabouts: Whereabouts,
         store: Store,
         secret: bytes,
     ) -> None:
         self._context = context
         self._admission = admission
         self._lifecycle = admission.lifecycle
-        self._search = search
+        self._whereabouts = whereabouts
         self._store = store
         self._ids = (hashlib.sha256(b"%s%d" % (secret, n)).hexdigest()[:12] for n in count())
         self._by_id: dict[str, _Reservation] = {}
         self._by_key: dict[str, _Reservation] = {}
-        self._by_address: Index[Address] = Index()
+        self._fragment_takers: Index[Hashable] = Index()
+        """By their hosts. A switch cannot tell whose a fragment is, so the oldest gets it."""
         self._rivals = Rivals()
         self._lifecycle.listen(Stage.ACTIVE, self._became_active)
         self._lifecycle.listen(Stage.ENDED, self._ended)
         admission.ledger.listen(self._placed)
-        context.schedule.every(lambda: _SEARCH_PERIOD, self._look_for_lost_hosts)
 
     def acknowledged(self) -> list[Flow]:
         return [entry.flow for entry in self._by_id.values() if not entry.askers]
@@ -118,15 +100,14 @@ class Reservations:
     ) -> None:
         selector = replace(selector, src=ip_network(src), dst=ip_network(dst))
 
-        def located(hosts: tuple[Host, Host] | Rejection) -> None:
+        def located(way: Way | Rejection) -> None:
             if self._answer_repeat(key, selector, demands, answer):
                 return
-            if isinstance(hosts, Rejection):
-                answer(hosts)
+            if isinstance(way, Rejection):
+                answer(way)
                 return
-            sender, receiver = hosts
-            traffic = Traffic(Match(receiver.mac, sender.mac), sender.at, receiver.at, selector)
-            flow = Flow(next(self._ids), traffic, None, demands, hosts_vlan=sender.vlan)
+            traffic = way.traffic._replace(selector=selector)
+            flow = Flow(next(self._ids), traffic, None, demands, hosts_vlan=way.vlan)
             if rejection := self._create(_Reservation(flow, key, askers=[answer])):
                 self._lifecycle.note(flow, "refused", rejection.detail)
                 answer(rejection)
@@ -162,76 +143,30 @@ class Reservations:
         """Take stored reservations back, with their bookings, before any switch has connected."""
         for record in records:
             match = Match(eth_dst=record.dst_mac, eth_src=record.src_mac)
-            traffic = Traffic(match, record.src, record.dst, record.selector)
+            traffic = Traffic(
+                match, record.src, record.dst, record.selector, routers=record.routers
+            )
             flow = Flow(record.id, traffic, None, record.demands, hosts_vlan=record.hosts_vlan)
             self._remember(_Reservation(flow, record.idempotency_key, record))
             self._lifecycle.apply(flow, Change.RESTORE, "read from the store")
             if record.path is not None:
                 booked = record.demands.bandwidth_bps if record.is_booked else 0
-                placement = Placement(traffic, record.path, record.backup, booked)
+                placement = Placement(flow.traffic, record.path, record.backup, booked)
                 self._admission.ledger.restore(flow, placement)
 
     def locate(
         self,
         src: Address,
         dst: Address,
-        then: Callable[[tuple[Host, Host] | Rejection], None],
+        then: Callable[[Way | Rejection], None],
         vlan: int | None = None,
     ) -> None:
-        """Find the hosts with these addresses, asking the network if they have not spoken yet."""
+        def located(way: Way | Rejection) -> None:
+            if isinstance(way, Rejection) and way.obstacle is Obstacle.UNKNOWN_HOST:
+                way = self._unless_restoring(way)
+            then(way)
 
-        def found(hosts: list[Host | None]) -> None:
-            sender, receiver = hosts
-            if sender and receiver and sender.vlan == receiver.vlan:
-                then((sender, receiver))
-            elif sender and receiver:
-                detail = f"{src} and {dst} are in different VLANs"
-                then(Rejection(Obstacle.CONFLICT, detail, "no_path"))
-            else:
-                name, address = ("dst", dst) if sender else ("src", src)
-                then(self._unless_restoring(self._unknown(name, address, vlan)))
-
-        self._search.find([src, dst], found, vlan)
-
-    def _unknown(self, field: str, address: Address, vlan: int | None) -> Rejection:
-        if vlan is None and (vlans := sorted(filter(None, self._search.hosts.owners(address)))):
-            listed = ", ".join(map(str, vlans))
-            detail = f"{address} is more than one host; say which VLAN is meant ({listed})"
-            return Rejection(Obstacle.UNKNOWN_HOST, detail, "match.vlan")
-        where = f" in VLAN {vlan}" if vlan else ""
-        return Rejection(Obstacle.UNKNOWN_HOST, f"no host answers at {address}{where}", field)
-
-    def follow(self, host: Host, claimed: Iterable[Address]) -> None:
-        """Point reservations at where this host is, if it is theirs or has claimed to be."""
-        flows, claimed = self._admission.flows, set(claimed)
-        concerned = dict(flows.reservations_of.get(host.mac, {}))
-        for address in claimed:
-            concerned |= self._by_address.get(address, {})
-        for flow in concerned:
-            traffic, (src, dst) = flow.traffic, flow.addresses
-            if host.vlan != flow.hosts_vlan:
-                if not self._has_changed_vlan(flow, host, claimed):
-                    continue
-                flow.hosts_vlan = host.vlan
-            if traffic.match.eth_src == host.mac or src in claimed:
-                match = traffic.match._replace(eth_src=host.mac)
-                traffic = traffic._replace(match=match, src=host.at)
-            if traffic.match.eth_dst == host.mac or dst in claimed:
-                match = traffic.match._replace(eth_dst=host.mac)
-                traffic = traffic._replace(match=match, dst=host.at)
-            if traffic != flow.traffic:
-                flows.relocate(flow, traffic)
-                self._lifecycle.apply(flow, Change.UPSET)
-
-    def _has_changed_vlan(self, flow: Flow, host: Host, claimed: set[Address]) -> bool:
-        """Whether this is one of the reservation's own hosts, and not just its like elsewhere."""
-        assert flow.traffic.selector
-        ends = zip(flow.traffic.macs, flow.addresses, strict=True)
-        return (
-            flow.traffic.selector.vlan is None
-            and self._search.hosts.get(host.mac, flow.hosts_vlan) is None
-            and any(mac == host.mac and address in claimed for mac, address in ends)
-        )
+        self._whereabouts.locate(src, dst, located, vlan)
 
     def _answer_repeat(
         self, key: str | None, selector: Selector, demands: Demands, answer: Answer
@@ -251,8 +186,7 @@ class Reservations:
     def _create(self, entry: _Reservation) -> Rejection | None:
         traffic = entry.flow.traffic
         assert traffic.selector
-        if traffic.src == traffic.dst:
-            detail = f"both hosts are behind {traffic.src}, so their traffic meets no switch"
+        if detail := traffic.why_unswitched():
             return Rejection(Obstacle.CONFLICT, detail, "no_path")
         if len(self._by_id) >= MAX_RESERVATIONS:
             detail = f"there are {MAX_RESERVATIONS:,} reservations, which is as many as may be"
@@ -282,13 +216,14 @@ class Reservations:
 
     def _end_flows_taken_by(self, reservation: Flow) -> None:
         """A service's flow whose every packet is now the reservation's needs no booking."""
+        of_host = self._admission.flows.of_host
         selector, macs = reservation.traffic.selector, reservation.traffic.macs
         assert selector
-        of_host = self._admission.flows.of_host
         fewer, _ = sorted((of_host.get(mac, {}) for mac in macs), key=len)
-        for flow in list(fewer):
-            if flow.traffic.macs == macs and selector.covers(flow.traffic.match) and flow.service:
-                self._admission.end(flow, f"reservation {reservation.id} has taken its packets")
+        for flow in [flow for flow in fewer if flow.service and flow.traffic.macs == macs]:
+            for match in filter(selector.covers, flow.traffic.matches()):
+                why = f"reservation {reservation.id} has taken its packets"
+                self._admission.end_conversation(flow, match, why)
 
     def _placed(self, flow: Flow) -> None:
         entry = self._by_id.get(flow.id)
@@ -311,11 +246,14 @@ class Reservations:
 
     def _remember(self, entry: _Reservation) -> None:
         flow = entry.flow
+        if hosts := _fragments_key(flow):
+            flow.traffic = flow.traffic._replace(has_fragments=hosts not in self._fragment_takers)
+            self._fragment_takers.enter([hosts], flow)
         self._admission.flows.add(flow)
         self._by_id[flow.id] = entry
         if entry.key is not None:
             self._by_key[entry.key] = entry
-        self._by_address.enter(flow.addresses, flow)
+        self._whereabouts.track(flow, is_restored=entry.stored is not None)
         self._rivals.add(flow)
 
     def _ended(self, flow: Flow, before: Stage, why: str) -> None:
@@ -323,21 +261,20 @@ class Reservations:
             return
         if entry.key is not None:
             del self._by_key[entry.key]
-        self._by_address.leave(flow.addresses, flow)
+        self._whereabouts.forget(flow)
+        if hosts := _fragments_key(flow):
+            self._fragment_takers.leave([hosts], flow)
+            heir = next(iter(self._fragment_takers.get(hosts, ())), None)
+            if heir and flow.traffic.has_fragments:
+                self._admission.reshape(heir, heir.traffic._replace(has_fragments=True))
         self._rivals.remove(flow)
         if (setbacks := self._admission.chooser.setbacks.get(flow)) and setbacks.is_lasting:
             entry.answer_askers(Rejection(Obstacle.CONFLICT, why, "match"))
         else:
             entry.answer_askers(Rejection(Obstacle.UNAVAILABLE, why))
 
-    def _look_for_lost_hosts(self) -> None:
-        """A host that only receives would never tell us where it went."""
-        lost = {
-            (address, flow.hosts_vlan): None
-            for flow in self._lifecycle.troubled
-            if flow.is_reservation
-            for address, at in zip(flow.addresses, flow.traffic.ends, strict=True)
-            if not self._context.topology.has_role(at, Role.EDGE)
-        }
-        for address, vlan in lost:
-            self._search.ask_for([address], vlan)
+
+def _fragments_key(flow: Flow) -> Hashable:
+    """None if its match has no need of rules for fragments."""
+    selector = flow.traffic.selector
+    return (*flow.addresses, selector.vlan) if selector and selector.misses_fragments else None

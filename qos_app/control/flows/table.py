@@ -1,10 +1,13 @@
 """The flows that there are, by the packets that they take and the places where they end."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
+from operator import attrgetter
+from typing import Any
 
 from qos_app.control.common.match import Match
+from qos_app.control.common.settings import Service
 from qos_app.control.flows.flow import Flow
 from qos_app.control.flows.index import FlowSet, Index
 from qos_app.control.hosts.table import Host
@@ -12,6 +15,9 @@ from qos_app.control.network.context import Context
 from qos_app.control.network.topology import Endpoint
 from qos_app.control.pipeline import priorities
 from qos_app.control.pipeline.placement import ADMITTED_DSCP, Placement, Traffic
+
+_CONVERSATION = attrgetter("eth_type", "protocol", "src", "dst", "src_port", "dst_port")
+_PAIR = attrgetter("eth_src", "eth_dst", "tag", "eth_type", "src", "dst")
 
 
 class FlowTable:
@@ -30,6 +36,8 @@ class FlowTable:
         """Flows with a limit that a measurement can break."""
         self.tightest_ms = float("inf")
         """The lowest limit on delay or jitter that any flow has had."""
+        self._by_conversation: dict[Hashable, Flow] = {}
+        self._by_pair: dict[Hashable, Flow] = {}
         self._with_dscp: Index[Match] = Index()
         """Flows of one DSCP, by the rest of their match."""
 
@@ -54,7 +62,18 @@ class FlowTable:
     def started_with(self, host: Host) -> Iterator[Flow]:
         """The flows that packets started, from or to this host."""
         flows = self.of_host.get(host.mac, ())
-        return (flow for flow in flows if flow.traffic.match.vlan in (host.vlan, None))
+        return (
+            flow
+            for flow in flows
+            if any(leg.match.vlan in (host.vlan, None) for leg in flow.traffic.legs())
+        )
+
+    def carrying(self, match: Match) -> Flow | None:
+        """A service's flow with these IP addresses and ports, whatever their MAC addresses."""
+        return self._by_conversation.get(_CONVERSATION(match))
+
+    def of_pair(self, service: Service, match: Match) -> Flow | None:
+        return self._by_pair.get((service.name, _PAIR(match)))
 
     def relocate(self, flow: Flow, traffic: Traffic) -> None:
         self._unlist(flow)
@@ -88,34 +107,46 @@ class FlowTable:
 
     def _list(self, flow: Flow) -> None:
         traffic = flow.traffic
-        if traffic.selector:
-            self.reservations_of.enter(traffic.macs, flow)
-        else:
-            self.by_match[traffic.match] = flow
-            self.of_host.enter(traffic.macs, flow)
+        for leg in traffic.legs():
+            (self.reservations_of if leg.selector else self.of_host).enter(leg.macs, flow)
+            self.at_port.enter(leg.ends, flow)
+        for index, key in self._keys(flow):
+            index[key] = flow
         if traffic.dscp is not None:
             self._with_dscp.enter([traffic.match._replace(dscp=None)], flow)
         self.entering[traffic.src] += 1
-        self.at_port.enter(traffic.ends, flow)
 
     def _unlist(self, flow: Flow) -> None:
         traffic = flow.traffic
-        if traffic.selector:
-            self.reservations_of.leave(set(traffic.macs), flow)
-        else:
-            del self.by_match[traffic.match]
-            self.of_host.leave(set(traffic.macs), flow)
+        for leg in traffic.legs():
+            (self.reservations_of if leg.selector else self.of_host).leave(leg.macs, flow)
+            self.at_port.leave(leg.ends, flow)
+        for index, key in self._keys(flow):
+            if index.get(key) is flow:
+                del index[key]
         if traffic.dscp is not None:
             self._with_dscp.leave([traffic.match._replace(dscp=None)], flow)
         self.entering[traffic.src] -= 1
         if not self.entering[traffic.src]:
             del self.entering[traffic.src]
-        self.at_port.leave(set(traffic.ends), flow)
+
+    def _keys(self, flow: Flow) -> Iterator[tuple[dict[Any, Flow], Hashable]]:
+        """The indexes in which a packet can find this flow, and its keys there."""
+        traffic, service = flow.traffic, flow.service
+        if traffic.selector:
+            return
+        for leg in traffic.legs():
+            for match in leg.matches():
+                yield self.by_match, match
+                if service:
+                    yield self._by_conversation, _CONVERSATION(match)
+        if service and service.is_per_host_pair:
+            yield self._by_pair, (service.name, _PAIR(traffic.match))
 
 
 def _overrides(placement: Placement, lower: Traffic, mark: int | None) -> bool:
     higher = placement.traffic
-    if placement.mark != mark or higher.dscp == lower.dscp or higher.macs != lower.macs:
+    if placement.mark != mark or higher.dscp == lower.dscp or higher.place != lower.place:
         return False
     if priorities.of_entry(higher.match, higher.selector) <= priorities.of_entry(
         lower.match, lower.selector

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from qos_app.control.common.rules import Kind, Rule
+from qos_app.control.common.rules import ENTRIES, Kind, Rule
 from qos_app.control.flows.flow import Flow
 from qos_app.control.network.topology import Endpoint, LinkKey, Path, Role, Topology
 
@@ -25,7 +25,7 @@ class Trail:
     def add(self, rule: Rule) -> None:
         assert rule.in_port is not None
         self.rules.append(rule)
-        if rule.kind is Kind.TRANSIT:
+        if rule.kind not in ENTRIES:
             self.transit[Endpoint(rule.dpid, rule.in_port)] = rule
         else:
             self.entry = rule

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from qos_app.control.common.match import TCP
 from qos_app.control.common.rules import Kind
 from qos_app.control.flows.admission import Admission
 from qos_app.control.flows.flow import Flow, Stage, Usage
@@ -44,8 +45,9 @@ def count(context: Context, admission: Admission, counts: Iterable[tuple[Flow, i
             is_quiet = rate_bps < _IDLE_SHARE * flow.demands.bandwidth_bps
             is_old = now - flow.confirmed_at > _LEAST_AGE * context.interval
             is_idle = is_quiet and is_old and flow.booked_bps > 0
-            # A flow whose packets are dropped gets no further than its first few.
-            is_sending = not is_quiet or (rate_bps > 0 and flow.confirmed.path is None)
+            # TCP gets no further than its first few packets if they are dropped.
+            is_blocked = flow.is_dropped and flow.traffic.match.protocol == TCP
+            is_sending = not is_quiet or (is_blocked and rate_bps > 0)
             is_in_need = is_sending and _lacks_booking(flow)
             is_news |= is_idle > flow.is_idle or is_in_need > usage.is_in_need
             usage.is_in_need = is_in_need

@@ -255,4 +255,8 @@ class Topology:
 
 
 def switches_of(src: Endpoint, path: Path) -> list[int]:
-    return [src.dpid, *(key.dst.dpid for key in path)]
+    """A router may take packets from one switch to another with no link between them."""
+    dpids = [src.dpid]
+    for key in path:
+        dpids += [key.dst.dpid] if key.src.dpid == dpids[-1] else [key.src.dpid, key.dst.dpid]
+    return dpids

@@ -14,6 +14,7 @@ from qos_app.control.common.settings import Demands
 from qos_app.control.network.context import Context
 from qos_app.control.network.linkview import BANDWIDTH, LinkView
 from qos_app.control.network.topology import LinkKey, Path
+from qos_app.control.paths.legs import LegLink, Legs, Passage, in_legs
 from qos_app.control.paths.limits import broken_limit, totals, unmeasured_links
 
 # Some tens of milliseconds at most: every other event waits for a search.
@@ -37,6 +38,7 @@ class Query(NamedTuple):
     src: int
     dst: int
     demands: Demands
+    via: tuple[Passage, ...] = ()
     avoid: frozenset[LinkKey] = frozenset()
     own: Mapping[LinkKey, int] = MappingProxyType({})
     """The links that the asking flow is on, with the bits a second that it has booked on each."""
@@ -106,9 +108,15 @@ class Planner:
             is_proved = route.status == "infeasible"
             limit = route.limit or ("no_path" if is_proved else "not_found")
             return Refusal(_CAUSES.get(limit, limit), route.reason or "", is_proved)
+        path = _path_of(route.links)
+        if len(set(path)) < len(path) and not self._fits(path, query):
+            reason = (
+                "its way crosses a link both before and after a router, with no bandwidth for that"
+            )
+            return Refusal("bandwidth", reason, is_proved=False)
         if stale is not None and stale.status != "found":
-            self._count_false_routing(query, "routing_failures", _path_of(route.links))
-        return _path_of(route.links)
+            self._count_false_routing(query, "routing_failures", path)
+        return path
 
     def _as_seen_by(self, query: Query, network: routing.Network) -> routing.Network:
         """The shared state knows nothing of what this one flow may take."""
@@ -123,23 +131,24 @@ class Planner:
         ]
         return network.updated(special) if special else network
 
-    def _avoided(self, query: Query) -> list[LinkKey]:
+    def _legs(self, query: Query, network: routing.Network) -> Legs:
         avoid = query.avoid.union(unmeasured_links(query.demands.heeded, self._topology))
-        return [key for key in avoid if key in self._topology.links]
+        known = [key for key in avoid if key in self._topology.links]
+        return in_legs(self._as_seen_by(query, network), query.src, query.dst, query.via, known)
 
     def _find(self, network: routing.Network, query: Query) -> routing.Route:
-        demands = query.demands
+        demands, legs = query.demands, self._legs(query, network)
         self._context.journal.counts["searches"] += 1
         return routing.find_path(
-            self._as_seen_by(query, network),
-            query.src,
-            query.dst,
+            legs.network,
+            legs.src,
+            legs.dst,
             limits=demands.limits,
             min_bandwidth_mbps=demands.bandwidth_mbps or None,
             minimize=demands.minimize,
             algorithm=demands.algorithm,
             budget=_BUDGET,
-            avoid=self._avoided(query),
+            avoid=legs.avoid,
             flow=query.flow,
             **dict(demands.parameters),
         )
@@ -148,19 +157,19 @@ class Planner:
         """The best single path can cut across every backup; this looks for the two together."""
         from qos_app.routing.disjoint import disjoint_pair  # it loads kernels
 
-        network, needed = self._as_seen_by(query, self._view.exact()), query.demands.bandwidth_mbps
-        pair = disjoint_pair(
-            network, query.src, query.dst, "delay_ms", needed, self._avoided(query)
-        )
+        network, src, dst, avoid = self._legs(query, self._view.exact())
+        pair = disjoint_pair(network, src, dst, "delay_ms", query.demands.bandwidth_mbps, avoid)
         plan = pair and Plan(*map(_path_of, pair))
-        return plan if plan and self.fits(plan, query) else None
+        if plan is None or not set(plan.path).isdisjoint(plan.backup or ()):
+            return None  # different legs of the two can share a link
+        return plan if self.fits(plan, query) else None
 
     def _fits(self, path: Path, query: Query) -> bool:
         if self._topology.first_gap(path) or not query.avoid.isdisjoint(path):
             return False
         if needed := query.demands.bandwidth_mbps:
             for key in path:
-                if self.room(key, query) < needed:
+                if self.room(key, query) < (needed * path.count(key) if query.via else needed):
                     return False
         return broken_limit(path, query.demands.heeded, self._topology) is None
 
@@ -174,10 +183,8 @@ class Planner:
             load = max(0.0, load - query.own_load_mbps)
         idle_bps = self._context.bookings.idle.get(key, 0) if query.takes_idle else 0
         room = self._view.room_mbps(link, load, idle_bps)
-        if not own_bps:
-            return room
-        is_enough = own_bps >= query.demands.bandwidth_bps
-        return room + (query.demands.bandwidth_mbps if is_enough else own_bps / 1e6)
+        # A booking is rounded to whole bits, and must still be enough for what it was made for.
+        return room + (own_bps + 0.9) / 1e6 if own_bps else room
 
     def _count_false_routing(self, query: Query, kind: str, path: Path) -> None:
         if query.is_counted:
@@ -187,4 +194,5 @@ class Planner:
 
 
 def _path_of(links: Iterable[routing.Link]) -> Path:
-    return tuple(cast(LinkKey, link.key) for link in links)
+    keys = [link.key for link in links]
+    return cast(Path, tuple(key.key if type(key) is LegLink else key for key in keys))

@@ -9,6 +9,7 @@ run back to the first switch and take the backup from there, so any one link may
 
 from math import ceil
 
+from qos_app.control.common.match import Match
 from qos_app.control.common.rules import CONTROLLER, PORT_SHARE, Kind, Meter, Rule
 from qos_app.control.network.context import Context
 from qos_app.control.network.isolation import isolation_of
@@ -22,28 +23,58 @@ _Hop = tuple[Endpoint, int, int | None]
 
 def flow_rules(placement: Placement, context: Context) -> list[Rule]:
     """Each rule comes after those that it sends packets to; the entry rules come last."""
-    traffic, is_booked = placement.traffic, placement.booked_bps > 0
-    entries = entry_rules(placement, context)
-    priority = priorities.of_transit(entries[0].priority)
-    marked = [entry.match for entry in entries]
-    if traffic.dscp is not None and context.mark(placement.mark) is not None:
-        marked = [match._replace(dscp=placement.mark) for match in marked]
-    transit = [
+    first, *later = placement.legs()
+    rules = (
+        [rule for leg in reversed(later) for rule in _after_router(leg, context)] if later else []
+    )
+    entries, traffic = entry_rules(first, context), placement.traffic
+    rules += _transit_rules(first, entries, context)
+    if traffic.other_dscps or traffic.more:
+        rules += [
+            Rule(traffic.src.dpid, Kind.PUNT, priorities.Priority.OTHER_SERVICES_DSCP,
+                 traffic.src.port, match._replace(dscp=dscp), (CONTROLLER,))
+            for match, other_dscps in traffic.conversations
+            for dscp in other_dscps
+        ]  # fmt: skip
+    return rules + entries
+
+
+def _after_router(leg: Placement, context: Context) -> list[Rule]:
+    """Its packets have been policed already, and the flow ends when its first entry is idle."""
+    entries = entry_rules(leg, context)
+    returns = [
+        entry._replace(
+            kind=Kind.ROUTED,
+            match=match,
+            meter=None if leg.booked_bps else entry.meter,
+            idle_timeout=0,
+        )
+        for entry, match in zip(entries, _marked(leg, entries, context), strict=True)
+    ]
+    return _transit_rules(leg, entries, context) + returns
+
+
+def _marked(placement: Placement, entries: list[Rule], context: Context) -> list[Match]:
+    """What the entries' packets look like once they have passed them."""
+    if placement.traffic.dscp is None or context.mark(placement.mark) is None:
+        return [entry.match for entry in entries]
+    return [entry.match._replace(dscp=placement.mark) for entry in entries]
+
+
+def _transit_rules(placement: Placement, entries: list[Rule], context: Context) -> list[Rule]:
+    priority, is_booked = priorities.of_transit(entries[0].priority), placement.booked_bps > 0
+    marked = _marked(placement, entries, context)
+    return [
         Rule(dpid, Kind.TRANSIT, priority, in_port, match, (out,), fallback, None,
              context.priority_queue(dpid, out) if is_booked else None,
              None if is_booked else _share_of(dpid, out, context))
         for (dpid, in_port), out, fallback in _transit_hops(placement, context.topology)
         for match in marked
     ]  # fmt: skip
-    left_out = [
-        Rule(traffic.src.dpid, Kind.PUNT, priorities.Priority.OTHER_SERVICES_DSCP, traffic.src.port,
-             traffic.match._replace(dscp=dscp), (CONTROLLER,))
-        for dscp in traffic.other_dscps
-    ]  # fmt: skip
-    return transit + left_out + entries
 
 
 def entry_rules(placement: Placement, context: Context) -> list[Rule]:
+    """Of a placement's first leg, or of any one leg."""
     traffic, path, backup, booked_bps, is_refused = placement
     dpid, in_port = traffic.src
     kind = Kind.BOOKED_ENTRY if booked_bps else Kind.REFUSED_ENTRY if is_refused else Kind.ENTRY
@@ -75,6 +106,9 @@ def unenforced(placement: Placement, context: Context) -> list[str]:
         gaps.append(f"policing: switch {src.dpid} has no meters")
     if placement.booked_bps:
         gaps += _isolation_gaps([key.src for key in path], context)
+    selector = placement.traffic.selector
+    if selector and not placement.traffic.has_fragments and selector.misses_fragments:
+        gaps.append("fragments: they go with an older reservation between the same hosts")
     if placement.backup:
         gaps += [
             f"fast failover: switch {dpid} has no fast-failover groups"

@@ -1,5 +1,6 @@
 """A placement is all that decides a flow's rules: which packets, which way, and treated how."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from qos_app.control.common.match import Match, Selector
@@ -9,8 +10,27 @@ from qos_app.control.network.topology import HOSTS, Endpoint, LinkKey, Path
 ADMITTED_DSCP = 44
 
 
+MOST_ROUTERS = 8
+
+
+class Conversation(NamedTuple):
+    match: Match
+    other_dscps: tuple[int, ...] = ()
+    """Packets that match, but have one of these, belong to another service."""
+
+
+class Router(NamedTuple):
+    """It takes packets in at one host port, and sends them on from one, with new addresses."""
+
+    enters: Endpoint
+    leaves: Endpoint
+    src_mac: int
+    dst_mac: int
+    tag: int | None = None
+
+
 class Traffic(NamedTuple):
-    """Some packets, from one host's port to another's."""
+    """Some packets, from one host's port to another's, as they look when they come in."""
 
     match: Match
     """Of a reservation, just the two MAC addresses; its selector has the rest."""
@@ -18,7 +38,12 @@ class Traffic(NamedTuple):
     dst: Endpoint
     selector: Selector | None = None
     other_dscps: tuple[int, ...] = ()
-    """Packets that match, but have one of these, belong to another service."""
+    """With `match`, they are its first conversation."""
+    more: tuple[Conversation, ...] = ()
+    """Other conversations between the same two hosts, which share its booking."""
+    routers: tuple[Router, ...] = ()
+    has_fragments: bool = False
+    """It is the one reservation between its hosts that takes their fragments."""
 
     @property
     def macs(self) -> tuple[int, int]:
@@ -32,18 +57,68 @@ class Traffic(NamedTuple):
         return self.src, self.dst
 
     @property
+    def place(self) -> tuple[object, ...]:
+        """While this stays the same, so can its path."""
+        return self.macs, self.src, self.dst, self.routers
+
+    @property
+    def conversations(self) -> tuple[Conversation, ...]:
+        return Conversation(self.match, self.other_dscps), *self.more
+
+    @property
+    def ports(self) -> tuple[Endpoint, ...]:
+        """Its ends, and those of the routers between them."""
+        return self.src, *(at for r in self.routers for at in (r.enters, r.leaves)), self.dst
+
+    @property
     def host_links(self) -> Path:
+        if self.routers:
+            return tuple(key for leg in self.legs() for key in leg.host_links)
         return LinkKey(HOSTS, self.src), LinkKey(self.dst, HOSTS)
 
     @property
     def dscp(self) -> int | None:
         return self.selector.dscp if self.selector else self.match.dscp
 
+    def legs(self) -> list["Traffic"]:
+        """The same packets, as they look from each host or router to the next."""
+        if not self.routers:
+            return [self]
+        stops = [*(router.enters for router in self.routers), self.dst]
+        legs = [self._replace(dst=stops[0], routers=())]
+        for router, stop in zip(self.routers, stops[1:], strict=True):
+            first, *more = (
+                talk._replace(match=talk.match._replace(
+                    eth_src=router.src_mac, eth_dst=router.dst_mac, tag=router.tag
+                ))
+                for talk in self.conversations
+            )  # fmt: skip
+            selector = self.selector and replace(self.selector, vlan=first.match.vlan)
+            legs.append(
+                legs[0]._replace(
+                    match=first.match,
+                    src=router.leaves,
+                    dst=stop,
+                    selector=selector,
+                    more=tuple(more),
+                )
+            )
+        return legs
+
     def matches(self) -> list[Match]:
         if self.selector is None:
-            return [self.match]
+            return [self.match, *(talk.match for talk in self.more)] if self.more else [self.match]
         src_mac, dst_mac = self.macs
-        return [m._replace(eth_src=src_mac, eth_dst=dst_mac) for m in self.selector.matches()]
+        matches = self.selector.matches() + (
+            self.selector.fragments() if self.has_fragments else []
+        )
+        return [m._replace(eth_src=src_mac, eth_dst=dst_mac) for m in dict.fromkeys(matches)]
+
+    def why_unswitched(self) -> str | None:
+        for leg in self.legs():
+            if leg.src == leg.dst:
+                return f"both hosts are behind {leg.src}, so their traffic meets no switch"
+        return None
 
     def mark(self, is_booked: bool) -> int | None:
         """Its DSCP inside the network. With no booking there is no meter, and so no priority."""
@@ -55,7 +130,7 @@ class Traffic(NamedTuple):
 class Placement(NamedTuple):
     traffic: Traffic
     path: Path | None
-    """With none, the packets are dropped."""
+    """The links of all its legs, in order. With none, the packets are dropped."""
     backup: Path | None = None
     booked_bps: int = 0
     is_refused: bool = False
@@ -71,3 +146,25 @@ class Placement(NamedTuple):
     @property
     def mark(self) -> int | None:
         return self.traffic.mark(self.booked_bps > 0)
+
+    def legs(self) -> list["Placement"]:
+        if not self.traffic.routers or self.path is None:
+            return [self]
+        legs = self.traffic.legs()
+        paths, backups = _split(self.path, legs), _split(self.backup or (), legs)
+        return [
+            self._replace(traffic=leg, path=path, backup=backup or None)
+            for leg, path, backup in zip(legs, paths, backups, strict=True)
+        ]
+
+
+def _split(path: Path, legs: list[Traffic]) -> list[Path]:
+    """A leg ends where it first comes to its last switch."""
+    parts, links = [], iter(path)
+    for leg in legs:
+        part, dpid = [], leg.src.dpid
+        while dpid != leg.dst.dpid and (key := next(links, None)):
+            part.append(key)
+            dpid = key.dst.dpid
+        parts.append(tuple(part))
+    return parts

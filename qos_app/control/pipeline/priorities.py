@@ -22,6 +22,8 @@ class Priority(IntEnum):
     OTHER_SERVICES_DSCP = 4001
     RESERVATION = 5000
     """The lowest of a band, in which the narrower match lies higher."""
+    TRACE = 5900
+    """Brings us the reply that shows which routers lie between two hosts."""
     BROADCAST = 6000
     IP_MULTICAST = 6001
     RESOLUTION = 6002
@@ -51,4 +53,4 @@ def of_transit(entry: int) -> int:
 
 
 def is_a_reservations(priority: int) -> bool:
-    return Priority.RESERVATION <= priority < Priority.BROADCAST
+    return Priority.RESERVATION <= priority < Priority.TRACE

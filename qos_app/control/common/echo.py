@@ -1,0 +1,29 @@
+"""An ICMP echo request, for IPv4 or IPv6."""
+
+import struct
+
+from qos_app.control.common.frames import CONTROLLER_MAC
+from qos_app.control.common.match import ETH_TYPES, ICMP, ICMPV6, Address
+
+_REQUEST = {4: 8, 6: 128}
+REPLY_V6 = 129
+
+
+def request(mac: int, src: Address, dst: Address, payload: bytes, hops: int = 64) -> bytes:
+    """To the host with this MAC address. The payload, of even length, comes back in the reply."""
+    kind, addresses = _REQUEST[src.version], src.packed + dst.packed
+    body = bytes(4) + payload  # its identifier and sequence number are 0
+    length = 4 + len(body)
+    if src.version == 4:
+        head = struct.pack("!BxH4xBB", 0x45, 20 + length, hops, ICMP)
+        ip, pseudo_header = head + _checksum(head + addresses) + addresses, b""
+    else:
+        ip = struct.pack("!IHBB", 6 << 28, length, ICMPV6, hops) + addresses
+        pseudo_header = addresses + struct.pack("!II", length, ICMPV6)
+    icmp = bytes([kind, 0]) + _checksum(pseudo_header + bytes([kind, 0]) + body) + body
+    macs = mac.to_bytes(6, "big") + CONTROLLER_MAC.to_bytes(6, "big")
+    return macs + ETH_TYPES[src.version].to_bytes(2, "big") + ip + icmp
+
+
+def _checksum(data: bytes) -> bytes:
+    return (-int.from_bytes(data, "big") % 0xFFFF).to_bytes(2, "big")

@@ -1,0 +1,185 @@
+"""Where a reservation's hosts are, and which routers lie between them: at first, and ever after."""
+
+from collections.abc import Callable, Iterable
+from itertools import islice
+from typing import NamedTuple
+
+from qos_app.control.common.match import Address
+from qos_app.control.flows.admission import Admission
+from qos_app.control.flows.flow import Flow
+from qos_app.control.flows.index import Index
+from qos_app.control.flows.rejection import Obstacle, Rejection
+from qos_app.control.hosts.routers import RouterSearch, seems_direct
+from qos_app.control.hosts.search import HostSearch
+from qos_app.control.hosts.table import Host
+from qos_app.control.network.context import Context
+from qos_app.control.network.topology import Role
+from qos_app.control.pipeline.placement import Traffic
+
+_SEARCH_PERIOD = 2.0
+_RETRACE_PERIOD, _RETRACED_AT_ONCE = 10.0, 50
+
+
+class Way(NamedTuple):
+    traffic: Traffic
+    vlan: int
+    """The sender's."""
+
+
+class _Pair(NamedTuple):
+    src: Address
+    dst: Address
+    vlan: int
+
+
+class Whereabouts:
+    def __init__(
+        self, context: Context, admission: Admission, search: HostSearch, routers: RouterSearch
+    ) -> None:
+        self._context = context
+        self._admission = admission
+        self._search = search
+        self._routers = routers
+        self._by_address: Index[Address] = Index()
+        self._to_retrace: dict[_Pair, None] = {}
+        """Routes can change unseen, so pairs with a router between them are traced in turn."""
+        routers.listen(self._way_shown)
+        context.schedule.every(lambda: _SEARCH_PERIOD, self._look_for_lost_hosts)
+        context.schedule.every(lambda: _RETRACE_PERIOD, self._retrace_some)
+
+    def track(self, flow: Flow, is_restored: bool) -> None:
+        self._by_address.enter(flow.addresses, flow)
+        if flow.traffic.routers or (is_restored and not seems_direct(*flow.addresses)):
+            self._to_retrace[_pair_of(flow)] = None
+
+    def forget(self, flow: Flow) -> None:
+        self._by_address.leave(flow.addresses, flow)
+
+    def locate(
+        self, src: Address, dst: Address, then: Callable[[Way | Rejection], None], vlan: int | None
+    ) -> None:
+        """Find the way between these addresses, asking the network for what is not known yet."""
+
+        def traced(sender: Host, receiver: Host, traffic: Traffic | None) -> None:
+            if traffic is None:
+                detail = f"{src} sends its packets for {dst} to a router, and they do not get there"
+                then(Rejection(Obstacle.CONFLICT, detail, "no_path"))
+            elif traffic.routers or sender.vlan == receiver.vlan:
+                then(Way(traffic, sender.vlan))
+            else:
+                detail = f"{src} and {dst} are in different VLANs, with no router between them"
+                then(Rejection(Obstacle.CONFLICT, detail, "no_path"))
+
+        def found(hosts: list[Host | None]) -> None:
+            sender, receiver = hosts
+            if sender and receiver:
+                self._routers.find(
+                    sender, receiver, src, dst, lambda t: traced(sender, receiver, t)
+                )
+            else:
+                then(self._unknown(*(("dst", dst) if sender else ("src", src)), vlan))
+
+        # In each of two VLANs, a router between them passes for the host in the other.
+        sender, receiver = self._claimant(src), self._claimant(dst)
+        if sender and receiver and sender.vlan != receiver.vlan and vlan in (None, sender.vlan):
+            found([sender, receiver])
+        else:
+            self._search.find([src, dst], found, vlan)
+
+    def follow(self, host: Host, claimed: Iterable[Address]) -> None:
+        """Point reservations at where this host is, if it is theirs or has claimed to be."""
+        flows, claimed = self._admission.flows, set(claimed)
+        concerned = dict(flows.reservations_of.get(host.mac, {}))
+        for address in claimed:
+            concerned |= self._by_address.get(address, {})
+        for flow in concerned:
+            traffic, (src, dst) = flow.traffic, flow.addresses
+            if traffic.routers:
+                self._retrace(_pair_of(flow))
+                continue
+            if host.vlan != flow.hosts_vlan:
+                if not self._has_changed_vlan(flow, host, claimed):
+                    continue
+                flow.hosts_vlan = host.vlan
+            if traffic.match.eth_src == host.mac or src in claimed:
+                match = traffic.match._replace(eth_src=host.mac)
+                traffic = traffic._replace(match=match, src=host.at)
+            if traffic.match.eth_dst == host.mac or dst in claimed:
+                match = traffic.match._replace(eth_dst=host.mac)
+                traffic = traffic._replace(match=match, dst=host.at)
+            if traffic != flow.traffic:
+                self._admission.reshape(flow, traffic)
+
+    def _has_changed_vlan(self, flow: Flow, host: Host, claimed: set[Address]) -> bool:
+        """Whether this is one of the reservation's own hosts, and not just its like elsewhere."""
+        assert flow.traffic.selector
+        ends = zip(flow.traffic.macs, flow.addresses, strict=True)
+        return (
+            flow.traffic.selector.vlan is None
+            and self._search.hosts.get(host.mac, flow.hosts_vlan) is None
+            and any(mac == host.mac and address in claimed for mac, address in ends)
+        )
+
+    def _unknown(self, field: str, address: Address, vlan: int | None) -> Rejection:
+        if vlan is None and (vlans := sorted(filter(None, self._search.hosts.owners(address)))):
+            listed = ", ".join(map(str, vlans))
+            detail = f"{address} is more than one host; say which VLAN is meant ({listed})"
+            return Rejection(Obstacle.UNKNOWN_HOST, detail, "match.vlan")
+        where = f" in VLAN {vlan}" if vlan else ""
+        return Rejection(Obstacle.UNKNOWN_HOST, f"no host answers at {address}{where}", field)
+
+    def _claimant(self, address: Address) -> Host | None:
+        """The one host, in any VLAN, that says this address is its own."""
+        hosts = self._search.hosts
+        claimants = [
+            h for h in hosts.owners(address).values() if (address, h.vlan) in hosts.claimed
+        ]
+        return claimants[0] if len(claimants) == 1 else None
+
+    def _flows_of(self, pair: _Pair) -> list[Flow]:
+        return [flow for flow in self._by_address.get(pair.src, ()) if _pair_of(flow) == pair]
+
+    def _way_shown(self, src: Address, dst: Address, vlan: int, way: Traffic) -> None:
+        pair = _Pair(src, dst, vlan)
+        for flow in self._flows_of(pair):
+            if way.routers:
+                self._to_retrace[pair] = None
+            if flow.traffic.place != way.place:
+                old = flow.traffic
+                traffic = way._replace(selector=old.selector, has_fragments=old.has_fragments)
+                self._admission.reshape(flow, traffic)
+
+    def _retrace(self, pair: _Pair) -> None:
+        sender = self._search.hosts.owners(pair.src).get(pair.vlan)
+        receiver = self._claimant(pair.dst) or self._search.hosts.owners(pair.dst).get(pair.vlan)
+        if sender and receiver:
+            self._routers.trace(sender, receiver, pair.src, pair.dst)
+        if not (sender and self._claimant(pair.dst)):
+            self._search.ask_for([pair.src, pair.dst], pair.vlan)
+
+    def _retrace_some(self) -> None:
+        for pair in list(islice(self._to_retrace, _RETRACED_AT_ONCE)):
+            del self._to_retrace[pair]
+            flows = self._flows_of(pair)
+            if any(flow.traffic.routers for flow in flows):
+                self._to_retrace[pair] = None
+            if flows:
+                self._retrace(pair)
+
+    def _look_for_lost_hosts(self) -> None:
+        """A host that only receives would never tell us where it went."""
+        has_role = self._context.topology.has_role
+        lost = {
+            (_pair_of(flow), bool(flow.traffic.routers)): None
+            for flow in self._admission.lifecycle.troubled
+            if flow.is_reservation and not all(has_role(at, Role.EDGE) for at in flow.traffic.ports)
+        }
+        for pair, is_routed in lost:
+            if is_routed:
+                self._retrace(pair)
+            else:
+                self._search.ask_for([pair.src, pair.dst], pair.vlan)
+
+
+def _pair_of(flow: Flow) -> _Pair:
+    return _Pair(*flow.addresses, flow.hosts_vlan)
