@@ -8,18 +8,19 @@ from qos_app.control.common.match import UNTAGGED, Selector, format_mac
 from qos_app.control.common.settings import Demands
 from qos_app.control.flows.records import ReservationRecord
 from qos_app.control.network.topology import Endpoint, LinkKey, Path
+from qos_app.control.pipeline.placement import Router
 from qos_app.store.base import StoreError, TextStore
 
-FORMAT = 2
-"""The newest. Only a record whose match names a VLAN needs it; any other is written as format 1,
-so that the release before can still read it."""
+FORMAT = 3
+"""The newest. A record is written in the oldest that holds it, so that older releases can read it:
+2 added a VLAN to the match, and 3 the routers on the way."""
 
 
 def to_text(record: ReservationRecord) -> str:
     selector, demands = record.selector, record.demands
     return json.dumps(
         {
-            "format": 2 if selector.vlan else 1,
+            "format": 3 if record.routers else 2 if selector.vlan else 1,
             "idempotency_key": record.idempotency_key,
             "src": _end(str(selector.src), record.src_mac, record.src),
             "dst": _end(str(selector.dst), record.dst_mac, record.dst),
@@ -38,6 +39,7 @@ def to_text(record: ReservationRecord) -> str:
             "booked": record.is_booked,
             **({"vlan": selector.vlan} if selector.vlan else {}),
             **({"hosts_vlan": record.hosts_vlan} if record.hosts_vlan else {}),
+            **({"routers": list(map(_router_text, record.routers))} if record.routers else {}),
         }
     )
 
@@ -87,19 +89,34 @@ def _from_text(record_id: str, text: str) -> ReservationRecord:
         stored["idempotency_key"],
         selector,
         demands,
-        int(src["mac"].replace(":", ""), 16),
-        int(dst["mac"].replace(":", ""), 16),
+        _mac(src["mac"]),
+        _mac(dst["mac"]),
         Endpoint(*src["at"]),
         Endpoint(*dst["at"]),
         _path(stored["path"]),
         _path(stored["backup"]),
         stored["booked"],
         stored.get("hosts_vlan", UNTAGGED),
+        tuple(map(_router, stored.get("routers", ()))),
     )
 
 
 def _end(address: str, mac: int, at: Endpoint) -> dict[str, object]:
     return {"address": address, "mac": format_mac(mac), "at": at}
+
+
+def _mac(text: str) -> int:
+    return int(text.replace(":", ""), 16)
+
+
+def _router_text(router: Router) -> dict[str, object]:
+    macs = {"src_mac": format_mac(router.src_mac), "dst_mac": format_mac(router.dst_mac)}
+    return router._asdict() | macs
+
+
+def _router(stored: dict[str, Any]) -> Router:
+    ports = Endpoint(*stored["enters"]), Endpoint(*stored["leaves"])
+    return Router(*ports, _mac(stored["src_mac"]), _mac(stored["dst_mac"]), stored["tag"])
 
 
 def _ports(bounds: list[int] | None) -> range | None:

@@ -43,3 +43,13 @@ FORMAT_2 = r"""{"format": 2, "idempotency_key": "key \u2713",
  "minimize": "hops", "parameters": {"k": 3}, "protect": true,
  "path": [[[1, 2], [18446744073709551615, 2]]], "backup": [[[1, 3], [18446744073709551615, 3]]],
  "booked": true, "vlan": 10, "hosts_vlan": 10}"""
+# The same reservation by way of a router, as format 3 was first written. Never change it either.
+FORMAT_3 = r"""{"format": 3, "idempotency_key": "key \u2713",
+ "src": {"address": "fd00::1/128", "mac": "00:00:00:00:00:01", "at": [1, 1]},
+ "dst": {"address": "fd00::2/128", "mac": "00:00:00:00:00:02", "at": [18446744073709551615, 1]},
+ "protocol": 17, "src_ports": [0, 0], "dst_ports": [7000, 7003], "dscp": 46, "bandwidth_mbps": 6.5,
+ "limits": {"delay_ms": 20.0, "jitter_ms": 5.0, "loss": 0.005, "hops": 4}, "algorithm": "bkeb",
+ "minimize": "hops", "parameters": {"k": 3}, "protect": true,
+ "path": [[[1, 2], [18446744073709551615, 2]]], "backup": [[[1, 3], [18446744073709551615, 3]]],
+ "booked": true, "routers": [{"enters": [1, 4], "leaves": [1, 5], "src_mac": "00:00:00:00:00:03",
+ "dst_mac": "00:00:00:00:00:04", "tag": 4116}]}"""
