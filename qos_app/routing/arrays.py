@@ -98,13 +98,13 @@ class Arrays(NamedTuple):
             self.cache.put(metrics, side, table, table.nbytes)
         return table
 
-    def narrowest(self, side: int) -> float:
-        """Return the least bandwidth of any link."""
-        least: list[float] | None = self.cache.get((BANDWIDTH,), "narrowest")
+    def least(self, metric: str, side: int) -> float:
+        """Return the least that any link has."""
+        least: list[float] | None = self.cache.get((metric,), "least")
         if least is None:
-            sides = (self.column(BANDWIDTH, each) for each in (LOW, VALUE, HIGH))
+            sides = (self.column(metric, each) for each in (LOW, VALUE, HIGH))
             least = [float(column.min(initial=math.inf)) for column in sides]
-            self.cache.put((BANDWIDTH,), "narrowest", least, 0)
+            self.cache.put((metric,), "least", least, 0)
         return least[side]
 
     def has_everywhere(self, metric: str) -> bool:

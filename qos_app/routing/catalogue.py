@@ -80,8 +80,16 @@ _EPSILON = Parameter("epsilon", 0.1, "the allowed excess of cost", 1e-6, 1000, F
 _STALENESS = (
     Parameter("max_unsured", None, "U: the highest cost of a path's unsured links", 0),
     Parameter("epsilon", None, "how far a worst case may pass a limit", 0, math.inf, False),
-    Parameter("unsured_cost", 1, "the cost of a link that may lack the bandwidth", 0),
-    Parameter("risky_cost", None, "allow links advertised as too narrow, at this extra cost", 0),
+    Parameter(
+        "unsured_cost", 1, "the cost of a link that may lack the bandwidth", 0, by_metric=True
+    ),
+    Parameter(
+        "risky_cost",
+        None,
+        "allow links advertised as too narrow, at this extra cost",
+        0,
+        by_metric=True,
+    ),
 )
 
 ALGORITHMS: Mapping[str, Algorithm] = MappingProxyType(

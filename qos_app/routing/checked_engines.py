@@ -43,7 +43,7 @@ class BaselineEngine(Engine):
         ends = network.nodes[request.source], network.nodes[request.destination]
         answer: Answer = self._solver(problem, repr((*ends, request.flow)))
         if answer.path is not None:
-            _check_bandwidth(problem, answer.path)
+            _check_floors(problem, answer.path)
         return answer
 
 
@@ -57,7 +57,13 @@ class FunctionEngine(Engine):
             frozenset(np.flatnonzero(~problem.allowed).tolist()),
             network.nodes[request.source],
             network.nodes[request.destination],
-            PathRequest(request.bandwidth, dict(request.limits), request.minimize, request.flow),
+            PathRequest(
+                request.bandwidth,
+                dict(request.limits),
+                request.minimize,
+                request.flow,
+                dict(request.at_least),
+            ),
             settings,
         )
         try:
@@ -68,7 +74,7 @@ class FunctionEngine(Engine):
         if links is None:
             return Answer()
         path = np.array(links, np.int32)
-        _check_bandwidth(problem, path)
+        _check_floors(problem, path)
         _check_limits(problem, path, request.limits.items())
         return Answer(path)
 
@@ -80,13 +86,18 @@ class FunctionEngine(Engine):
             log.error("the algorithm %s failed:\n%s", self._name, error.trace.rstrip())
 
 
-def _check_bandwidth(problem: Problem, path: Ints) -> None:
+def _check_floors(problem: Problem, path: Ints) -> None:
     for number in path[~problem.usable[path]].tolist():
         link = problem.arrays.links[number]
+        metric, floor = next(
+            (metric, floor)
+            for metric, floor in problem.floors.items()
+            if link.metrics[metric] < floor
+        )
         raise AnswerError(
-            f"chose the link from {link.src} to {link.dst}, which has "
-            f"{link.metrics[BANDWIDTH]:.6g} of the {problem.bandwidth:g} Mbit/s asked for",
-            limit=BANDWIDTH,
+            f"chose the link from {link.src} to {link.dst}, which has {link.metrics[metric]:.6g} "
+            f"of the {floor:g} {'Mbit/s' if metric == BANDWIDTH else metric} asked for",
+            limit=metric,
         )
 
 

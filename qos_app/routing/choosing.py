@@ -22,7 +22,7 @@ ENTRY_POINTS = "qos_app.algorithms"
 # A function's parameters travel as keywords of `find_path`, and are passed on after its own four.
 _RESERVED_NAMES = frozenset(
     ["network", "source", "destination", "limits", "min_bandwidth_mbps", "minimize", "algorithm",
-     "avoid", "budget", "flow", "graph", "src", "dst", "request"]
+     "at_least", "avoid", "budget", "flow", "graph", "src", "dst", "request"]
 )  # fmt: skip
 
 _offered: dict[str, Algorithm] = {}

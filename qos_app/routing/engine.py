@@ -27,18 +27,20 @@ class Engine:
         arrays = network._arrays
         if request.source == request.destination:
             names = (*arrays.metrics, *request.limits)
-            totals = {name: 0.0 for name in names if name != BANDWIDTH} | {HOPS: 0}
+            floors = (BANDWIDTH, *request.at_least)
+            totals = {name: 0.0 for name in names if name not in floors} | {HOPS: 0}
             return Route("found", [network.nodes[request.source]], [], totals, "", self._name)
 
         objective = request.minimize
         if objective is None and self._algorithm.minimizes == "any":
-            objective = "cost" if arrays.has_everywhere("cost") else HOPS
+            has_cost = arrays.has_everywhere("cost") and "cost" not in request.at_least
+            objective = "cost" if has_cost else HOPS
         problem = Problem(
             arrays,
             request.source,
             request.destination,
             request.limits,
-            request.bandwidth,
+            request.floors,
             objective,
             _allowed(arrays, request),
             request.budget,
@@ -76,6 +78,8 @@ class Engine:
         nodes = [link.src for link in links]
         nodes.append(links[-1].dst)
         totals = totals_of(problem.arrays, path)
+        for name in request.at_least:
+            totals[name] = float(problem.arrays.column(name)[path].min())
         for name, limit in request.limits.items():
             if limit < totals[name] <= limit * (1 + 1e-12):  # rounding, as in 0.1 + 0.2
                 totals[name] = limit

@@ -25,12 +25,14 @@ class PathRequest:
         limits: The highest total of each limited metric, such as `{"delay_ms": 20}`.
         minimize: The metric of which the least is wanted, or None.
         flow: Tells this flow from others between the same nodes, for hashing.
+        at_least: The least of any other metric that every link on the path must have.
     """
 
     bandwidth_mbps: float = 0.0
     limits: Mapping[str, float] = field(default_factory=dict)
     minimize: str | None = None
     flow: Hashable = None
+    at_least: Mapping[str, float] = field(default_factory=dict)
 
 
 PathFunction = Callable[..., Iterable[Any] | None]

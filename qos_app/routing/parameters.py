@@ -1,9 +1,11 @@
 """An algorithm's own parameters, and how their values are checked."""
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
+from typing import Any
 
 from qos_app.routing.errors import RoutingError
 
@@ -13,6 +15,7 @@ class Parameter:
     """A number from `least` to `most`. A default of None leaves the choice to the algorithm.
 
     A whole number from 0 to 1 is a switch, and takes true and false as well.
+    One that is `by_metric` also takes a mapping from metrics to such numbers.
     """
 
     name: str
@@ -21,11 +24,15 @@ class Parameter:
     least: float = 1
     most: float = 1_000_000
     whole: bool = True
+    by_metric: bool = False
 
-    def checked(self, value: object, algorithm: str) -> float | None:
+    def checked(self, value: object, algorithm: str) -> Any:
         """Return the value as a number; text is accepted, as it comes from command lines."""
         if value is None and self.default is None:
             return None
+        if self.by_metric and isinstance(value, Mapping):
+            one = replace(self, default=0, by_metric=False)
+            return {metric: one.checked(each, algorithm) for metric, each in value.items()}
         number = math.nan
         is_switch = self.whole and (self.least, self.most) == (0, 1)
         if is_switch and str(value).lower() in ("true", "false"):

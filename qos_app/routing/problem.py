@@ -11,7 +11,7 @@ from qos_app.routing.arrays import LARGEST_WEIGHT, VALUE, Arrays, Floats, FloatT
 from qos_app.routing.kernels.dijkstra import shortest_tree, tree_path
 from qos_app.routing.kernels.labels import STEPS, new_work
 from qos_app.routing.kernels.paths import combined, masked
-from qos_app.routing.link import BANDWIDTH, HOPS, LOSS
+from qos_app.routing.link import HOPS, LOSS
 
 # 0.1 + 0.2 must meet a limit of 0.3. The margin also keeps rounding out of every proof.
 ROUNDING = 1e-13
@@ -47,9 +47,9 @@ class Problem:
     __slots__ = (
         "allowed",
         "arrays",
-        "bandwidth",
         "budget",
         "destination",
+        "floors",
         "limits",
         "metrics",
         "objective",
@@ -66,7 +66,7 @@ class Problem:
         source: int,
         destination: int,
         limits: Mapping[str, float],
-        bandwidth: float,
+        floors: Mapping[str, float],
         objective: str | None,
         allowed: Mask,
         budget: float,
@@ -79,7 +79,7 @@ class Problem:
         self.side = VALUE
         self.weights: FloatTable = arrays.weights(self.metrics)
         self.objective = objective
-        self.bandwidth = bandwidth
+        self.floors = floors  # the least of each metric that a link must have
         self.allowed = allowed  # not avoided
         self.usable = self.wide_enough(VALUE)
         self.budget = budget
@@ -94,11 +94,13 @@ class Problem:
         return bool(self.work[STEPS] < 0)
 
     def wide_enough(self, side: int) -> Mask:
-        """Return the allowed links whose low, advertised or high bandwidth is enough."""
-        if not self.bandwidth or self.bandwidth <= self.arrays.narrowest(side):
-            return self.allowed
-        wide = self.arrays.column(BANDWIDTH, side) >= self.bandwidth
-        return wide if self.allowed is self.arrays.every_link else wide & self.allowed
+        """Return the allowed links whose low, advertised or high values reach every floor."""
+        links = self.allowed
+        for metric, floor in self.floors.items():
+            if floor > self.arrays.least(metric, side):
+                wide = self.arrays.column(metric, side) >= floor
+                links = wide if links is self.arrays.every_link else wide & links
+        return links
 
     def variant(self, usable: Mask, side: int = VALUE) -> "Problem":
         """Return the problem on other links or another side of the bounds, on the same budget."""

@@ -12,7 +12,7 @@ from qos_app.routing.arrays import Mask
 from qos_app.routing.kernels.dijkstra import widest
 from qos_app.routing.kernels.labels import STEPS
 from qos_app.routing.kernels.paths import sums
-from qos_app.routing.link import BANDWIDTH, HOPS, LOSS
+from qos_app.routing.link import HOPS, LOSS
 from qos_app.routing.network import Network
 from qos_app.routing.problem import ROUNDING, Problem
 from qos_app.routing.request import Request
@@ -24,6 +24,12 @@ class Refusal(NamedTuple):
     reason: str
     limit: str | None = None
     nearest: float | None = None
+
+
+class _Floor(str):
+    """The name of a metric that every link must have enough of, and that does not add up."""
+
+    __slots__ = ()
 
 
 def cheaply_refuted(problem: Problem) -> bool:
@@ -58,7 +64,8 @@ def explain(network: Network, request: Request, allowed: Mask) -> Refusal:
         avoiding = "" if allowed.all() else " without the avoided links"
         return Refusal(f"{destination} cannot be reached from {source}{avoiding}")
 
-    demands = ({BANDWIDTH: request.bandwidth} if request.bandwidth else {}) | dict(request.limits)
+    demands: dict[str, float] = {_Floor(name): least for name, least in request.floors.items()}
+    demands.update(request.limits)
     for metric, limit in demands.items():
         best = offers.best(metric, {})
         if best is not None and not _meets(metric, best, limit):
@@ -78,12 +85,14 @@ class _Offers:
 
     def best(self, metric: str, demands: Mapping[str, float]) -> float | None:
         """Return the best total of `metric` on a path that meets the demands."""
-        if metric == BANDWIDTH:
-            return self._widest(demands)
-        limits = _without(demands, BANDWIDTH)
-        bandwidth = demands.get(BANDWIDTH, 0.0)
+        if isinstance(metric, _Floor):
+            return self._widest(metric, demands)
+        floors: dict[str, float] = {
+            name: value for name, value in demands.items() if isinstance(name, _Floor)
+        }
+        limits = {name: value for name, value in demands.items() if name not in floors}
         problem = Problem(
-            self._arrays, *self._ends, limits, bandwidth, metric, self._allowed, self._budget
+            self._arrays, *self._ends, limits, floors, metric, self._allowed, self._budget
         )
         path = (least_cost(problem) if limits else problem.shortest(metric)).path
         self._budget = max(problem.work[STEPS], 0)
@@ -93,18 +102,22 @@ class _Offers:
         total = math.fsum(problem.cost[path].tolist())
         return -math.expm1(-total) if metric == LOSS else total
 
-    def _widest(self, demands: Mapping[str, float]) -> float | None:
-        widths = self._arrays.column(BANDWIDTH)
-        width = widest(self._arrays.forward, *self._ends, widths, self._allowed)
-        if not demands:
-            return width
-        probe = next(iter(demands))
+    def _widest(self, metric: _Floor, demands: Mapping[str, float]) -> float | None:
+        widths, links = self._arrays.column(metric), self._allowed
+        for name, floor in demands.items():
+            if isinstance(name, _Floor):
+                links = links & (self._arrays.column(name) >= floor)
+        width = widest(self._arrays.forward, *self._ends, widths, links)
+        limited = [name for name in demands if not isinstance(name, _Floor)]
+        if not limited:
+            return width if width >= 0 else None
+        probe = limited[0]
         others = _without(demands, probe)
         candidates = np.unique(widths[widths <= width]).tolist()
         low, high = 0, len(candidates)  # those below `low` work, those from `high` on do not
         middle = high - 1  # the widest path often meets the other limits
         while low < high:
-            best = self.best(probe, {**others, BANDWIDTH: candidates[middle]})
+            best = self.best(probe, {**others, metric: candidates[middle]})
             if best is not None and _meets(probe, best, demands[probe]):
                 low = middle + 1
             else:
@@ -119,14 +132,14 @@ def _fails_alone(offers: _Offers, demands: dict[str, float], metric: str, best: 
     nearest = offers.best(metric, others) if others else best
     if nearest is None:
         rest = "" if offers.exhausted else ", and other limits must be relaxed too"
-        return Refusal(reason + rest, metric, best)
+        return Refusal(reason + rest, str(metric), best)
     if _offer(metric, nearest) != _offer(metric, best):
         reason += f", or {_offer(metric, nearest)} within the other limits"
-    return Refusal(reason, metric, nearest)
+    return Refusal(reason, str(metric), nearest)
 
 
 def _fail_together(offers: _Offers, demands: dict[str, float]) -> Refusal:
-    for metric in sorted(demands, key=lambda name: name == BANDWIDTH):
+    for metric in sorted(demands, key=lambda name: isinstance(name, _Floor)):
         others = _without(demands, metric)
         nearest = offers.best(metric, others)
         if nearest is not None:
@@ -135,7 +148,7 @@ def _fail_together(offers: _Offers, demands: dict[str, float]) -> Refusal:
             return Refusal(
                 f"{_limit(metric, demands)} cannot be met together with {_limits(others)}: "
                 f"{lead} {_offer(metric, nearest)}",
-                metric,
+                str(metric),
                 nearest,
             )
     if offers.exhausted or len(demands) < 3:
@@ -153,7 +166,7 @@ def _without(demands: Mapping[str, float], metric: str) -> dict[str, float]:
 
 
 def _meets(metric: str, value: float, limit: float) -> bool:
-    if metric == BANDWIDTH:
+    if isinstance(metric, _Floor):
         return value >= limit
     return value <= limit * (1 + ROUNDING)
 
@@ -168,6 +181,6 @@ def _limits(demands: Mapping[str, float]) -> str:
 
 def _offer(metric: str, value: float) -> str:
     """Round to six digits, towards the side on which the printed value still works."""
-    rounding = ROUND_FLOOR if metric == BANDWIDTH else ROUND_CEILING
-    digits = repr(value) if metric == BANDWIDTH else f"{value:.15g}"
+    rounding = ROUND_FLOOR if isinstance(metric, _Floor) else ROUND_CEILING
+    digits = repr(value) if isinstance(metric, _Floor) else f"{value:.15g}"
     return f"{float(Context(prec=6, rounding=rounding).create_decimal(digits)):.10g}"

@@ -5,12 +5,13 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 from decimal import Decimal
 from functools import cache
 from numbers import Integral, Real
+from typing import Any
 
 from qos_app.routing.catalogue import SECOND_OPINIONS, Algorithm
 from qos_app.routing.choosing import choose, lookup, settings
 from qos_app.routing.errors import RoutingError
 from qos_app.routing.functions import PathFunction
-from qos_app.routing.link import BANDWIDTH
+from qos_app.routing.link import BANDWIDTH, HOPS, LOSS
 from qos_app.routing.network import Network
 from qos_app.routing.request import Request
 from qos_app.routing.route import Route
@@ -29,6 +30,7 @@ def find_path(
     *,
     limits: Mapping[str, float] | None = None,
     min_bandwidth_mbps: float | None = None,
+    at_least: Any = None,
     minimize: str | None = None,
     algorithm: str | PathFunction | None = None,
     avoid: Iterable[Hashable] = (),
@@ -42,6 +44,8 @@ def find_path(
         limits: The highest total of each metric, inclusive. Metrics add up, but `loss`
             compounds. "hops" is always available.
         min_bandwidth_mbps: The least `bandwidth_mbps` of every link on the path.
+        at_least: The same for other metrics, such as `{"mtu": 9000}`. The route's total of
+            such a metric is its least on the path.
         minimize: A metric or "hops". An algorithm that minimizes takes "cost" by default if
             every link has it, else "hops".
         algorithm: A name in `ALGORITHMS` or `BASELINES`, or a function of your own, called as
@@ -86,6 +90,8 @@ def find_path(
         steps(budget),
         flow,
     )
+    if at_least:
+        request = request._replace(at_least=_floors(at_least, request))
     return _engine(name, chosen)(network, request, settings(name, chosen, parameters))
 
 
@@ -118,6 +124,17 @@ def steps(budget: int | None) -> float:
     if isinstance(budget, bool) or not isinstance(budget, int | float | Integral) or not budget > 0:
         raise RoutingError(f"budget must be a number of steps above 0, not {budget!r}")
     return min(budget, 2**53)
+
+
+def _floors(at_least: object, request: Request) -> dict[str, float]:
+    if not isinstance(at_least, Mapping):
+        raise RoutingError(f"at_least takes metrics with their least values, not {at_least!r}")
+    for metric in at_least:
+        if metric == BANDWIDTH:
+            raise RoutingError(f"give {BANDWIDTH} as min_bandwidth_mbps, not in at_least")
+        if metric in (HOPS, LOSS, request.minimize, *request.limits):
+            raise RoutingError(f"{metric} builds up along a path, so at_least cannot have it")
+    return {metric: _amount(least, metric) for metric, least in at_least.items()}
 
 
 def _amount(value: object, metric: str) -> float:

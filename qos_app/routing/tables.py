@@ -98,7 +98,7 @@ def _from_source(
         raise RoutingError(f"{BANDWIDTH} does not add up along a path")
     arrays, origin = network._arrays, node_number(network, source, "source")
     limits = dict.fromkeys(metrics, np.inf)
-    return Problem(arrays, origin, NONE, limits, 0, None, arrays.every_link, steps(budget))
+    return Problem(arrays, origin, NONE, limits, {}, None, arrays.every_link, steps(budget))
 
 
 def _by_fa(problem: Problem, k: int, max_hops: int) -> tuple[IntTable, list[int]]:

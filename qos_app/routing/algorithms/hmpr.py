@@ -15,7 +15,8 @@ import numpy as np
 
 from qos_app.routing.algorithms.imacp import imacp
 from qos_app.routing.algorithms.sda import sda
-from qos_app.routing.arrays import HIGH, LARGEST_WEIGHT, LOW, Floats, FloatTable
+from qos_app.routing.algorithms.staleness import Cost, finest_class, link_costs, risk_note
+from qos_app.routing.arrays import HIGH, LOW
 from qos_app.routing.kernels.labels import OUT_OF_MEMORY, STEPS, trace
 from qos_app.routing.kernels.levels import least_weight_by_level
 from qos_app.routing.kernels.paths import sums
@@ -29,8 +30,8 @@ def hmpr(
     problem: Problem,
     max_unsured: int | None,
     epsilon: float | None,
-    unsured_cost: int,
-    risky_cost: int | None,
+    unsured_cost: Cost,
+    risky_cost: Cost | None,
     iterations: int | None,
 ) -> Answer:
     tightened = problem.variant(problem.wide_enough(LOW), HIGH)
@@ -65,20 +66,21 @@ def daeb(
     problem: Problem,
     max_unsured: int | None,
     epsilon: float | None,
-    unsured_cost: int,
-    risky_cost: int | None,
+    unsured_cost: Cost,
+    risky_cost: Cost | None,
 ) -> Answer:
     arrays, ensured = problem.arrays, problem.wide_enough(LOW)
     weights, limits = problem.weights, problem.limits
     if not problem.metrics:
         weights, limits = arrays.weights((HOPS,)), np.array([float(len(arrays.node_number))])
-    dearest_path = len(arrays.node_number) * (unsured_cost + (risky_cost or 0))
+    costs = link_costs(problem, unsured_cost, risky_cost)
+    dearest_path = len(arrays.node_number) * int(costs.max(initial=0, where=costs < np.inf))
     top = dearest_path if max_unsured is None else max_unsured
     labels, arrivals = least_weight_by_level(
         arrays.forward,
         problem.source,
         problem.destination,
-        _link_costs(problem, unsured_cost, risky_cost),
+        costs,
         top,
         weights,
         limits,
@@ -92,7 +94,7 @@ def daeb(
     # Eq. 7.38: the cheapest path whose worst case is near the limits, or else the cheapest.
     highs = arrays.weights(problem.metrics, HIGH)
     if epsilon is None:
-        epsilon = _finest_class(weights, highs) if problem.metrics else 0.0
+        epsilon = finest_class(weights, highs) if problem.metrics else 0.0
     paths = [trace(labels, label) for label in arrivals.tolist()]
     worst = [(sums(highs, path) / problem.limits).max(initial=0) for path in paths]
     chosen = next((index for index, share in enumerate(worst) if share <= 1 + epsilon), 0)
@@ -100,29 +102,4 @@ def daeb(
     unsured = len(path) - int(ensured[path].sum())
     is_ensured = bool(not unsured and worst[chosen] <= 1)
     details = {"ensured": is_ensured, "unsured_links": unsured, "epsilon": epsilon}
-    risky = not problem.usable[path].all()
-    note = "risky_cost allowed a link whose advertised bandwidth is too low" if risky else ""
-    return Answer(path, details=details, note=note)
-
-
-def _finest_class(values: FloatTable, highs: FloatTable) -> float:
-    """Eq. 7.55: the least share by which a link's high bound passes its advertised value.
-
-    The bounds are the update policy's classes, so this follows any policy. With n equal classes it
-    is 1 / (2n - 1) once a link is in the last. A value that is 0 or exact belongs to no class.
-    """
-    classed = (values > 0) & (highs > values)
-    if not classed.any():
-        return 0.0
-    with np.errstate(over="ignore"):
-        return min(float((highs[classed] / values[classed]).min()) - 1, LARGEST_WEIGHT)
-
-
-def _link_costs(problem: Problem, unsured_cost: int, risky_cost: int | None) -> Floats:
-    """Definition 20, with lambda = `unsured_cost` and pi = `risky_cost`; by default it is 19."""
-    costs = np.full(len(problem.usable), np.inf)
-    if risky_cost is not None:
-        costs[problem.wide_enough(HIGH)] = unsured_cost + risky_cost
-    costs[problem.usable] = unsured_cost
-    costs[problem.wide_enough(LOW)] = 0
-    return costs
+    return Answer(path, details=details, note=risk_note(problem, path))

@@ -14,8 +14,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from qos_app.routing.algorithms.exact import priced_search
-from qos_app.routing.algorithms.hmpr import _finest_class, _link_costs
 from qos_app.routing.algorithms.pricing import Corridor
+from qos_app.routing.algorithms.staleness import Cost, finest_class, link_costs, risk_note
 from qos_app.routing.arrays import HIGH, LOW, VALUE, Floats, Ints, Mask
 from qos_app.routing.kernels.paths import sums
 from qos_app.routing.link import HOPS
@@ -30,13 +30,13 @@ def integer_hmpr(
     problem: Problem,
     max_unsured: int | None,
     epsilon: float | None,
-    unsured_cost: int,
-    risky_cost: int | None,
+    unsured_cost: Cost,
+    risky_cost: Cost | None,
 ) -> Answer:
     highs, ensured = problem.arrays.weights(problem.metrics, HIGH), problem.wide_enough(LOW)
     if epsilon is None:
-        epsilon = _finest_class(problem.weights, highs)
-    costs = _link_costs(problem, unsured_cost, risky_cost)
+        epsilon = finest_class(problem.weights, highs)
+    costs = link_costs(problem, unsured_cost, risky_cost)
     usable = costs < np.inf
     cost = np.where(usable, costs, 0), NO_LIMIT if max_unsured is None else max_unsured + 0.001
     advertised = _limited(problem, VALUE, 1) or [(problem.arrays.column(HOPS), NO_LIMIT)]
@@ -62,9 +62,7 @@ def integer_hmpr(
             _unit(problem, metric, side) for metric in problem.metrics for side in (VALUE, HIGH)
         ),
     }
-    risky = not problem.usable[path].all()
-    note = "risky_cost allowed a link that is advertised as too narrow" if risky else ""
-    return Answer(path, details=details, note=note)
+    return Answer(path, details=details, note=risk_note(problem, path))
 
 
 def _least_cost(
