@@ -77,6 +77,20 @@ def test_a_flow_that_loses_its_booking_takes_no_priority_onto_its_new_path():
     assert (way_of(oracle, url), api.get(url)["mark"]) == ([6, 1, 3, 4], 0)
 
 
+def test_a_move_that_is_refused_half_way_is_put_right():
+    world, api, oracle = watched([(6, 1, 1), *SQUARE])
+    url = api.reserve(6, 4, 7000, bandwidth="1Mbps", max_delay="20ms", minimize="delay")
+    refusals = [True]
+    world.switches[1].refuses = lambda rule: rule.is_a_flows and refusals and refusals.pop()
+    world.cable(2, 4).delay_ms = 50
+    world.run_until(lambda: not refusals)
+    world.switches[3].table_size = 0
+    run_watched(oracle, 0.1)
+    flow = api.get(url)
+    assert flow["state"] == "degraded"
+    assert not flow["path"] or way_of(oracle, url) == flow["path"]
+
+
 def test_a_new_reservation_goes_round_a_switch_that_refuses_it():
     world, api, oracle = watched(THREE_WAYS)
     fill(world, 2)
