@@ -116,7 +116,8 @@ class Installer:
         """The live entry rules without their mark and meter, if these new ones have none."""
         demoted = []
         for rule in entries:
-            old = self.tables[rule.dpid].entries.get(rule.key)
+            table = self.tables[rule.dpid]
+            old = table.entries.get(rule.key) or table.inherited.get(rule.key)
             if old and old.rule.kind is Kind.BOOKED_ENTRY and rule.kind is not Kind.BOOKED_ENTRY:
                 demoted.append(
                     rule._replace(out_ports=old.rule.out_ports, fallback=None, meter=None)

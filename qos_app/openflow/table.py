@@ -36,6 +36,7 @@ class Expectations(NamedTuple):
     """What a switch should hold at the moment when it is asked."""
 
     entries: list[Entry]
+    inherited: list[RuleKey]
     meter_ids: set[int]
     group_ids: set[int]
 
@@ -163,7 +164,7 @@ class Table:
 
     def expectations(self) -> Expectations:
         meters, groups = set(self._meters.on_switch), set(self._groups.on_switch)
-        return Expectations(list(self.entries.values()), meters, groups)
+        return Expectations(list(self.entries.values()), list(self.inherited), meters, groups)
 
     def refused_count(self) -> int:
         return sum(entry.error is not None for entry in self.entries.values())
@@ -178,6 +179,9 @@ class Table:
             if self.entries.get(key := entry.rule.key) is entry
             and not entry.is_listed_as(found.get(key))
         ]
+        for key in expected.inherited:
+            if key not in found and not self.inherited.pop(key, None) and key in self.entries:
+                missing.append(self.entries[key])  # a flow has claimed it meanwhile
         self._meters.forget(expected.meter_ids - survey.meters.keys())
         self._groups.forget(expected.group_ids - survey.groups.keys())
         self.port_meters.restore(self.session)

@@ -129,3 +129,13 @@ def test_our_own_delete_is_not_taken_for_someone_elses():
     for _ in range(100):
         world.run(0.001)
         assert api.get(url)["state"] == "active"
+
+
+def test_rules_that_go_before_a_restarted_controller_has_claimed_them():
+    world, api, oracle = watched(DIAMOND)
+    url = api.reserve(1, 4, 7000, bandwidth="1Mbps", max_delay="20ms")
+    world.kill()
+    world.start(settle=0.1)
+    del_flows(world.switches[3])
+    run_watched(oracle, 2, step=0.02)
+    assert api.get(url)["state"] == "active"

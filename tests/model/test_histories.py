@@ -58,7 +58,7 @@ class History:
             self.cut_or_mend: 2, self.hurt_a_link_in_use: 5, self.run_out_of_room: 3,
             self.refuse_rules_at_random: 1, self.confirm_late: 1, self.break_or_mend_the_store: 1,
             self.lose_or_regain_a_switch: 2, self.restart: 1, self.mend_everything: 3,
-            self.settle: 1,
+            self.delete_every_rule: 1, self.settle: 1,
         }  # fmt: skip
         (action,) = self.world.random.choices(list(weights), list(weights.values()))
         print(f"{self.world.now:.3f} {action.__name__}")
@@ -146,6 +146,9 @@ class History:
         self.world.disconnect(dpid)
         if self.pick(["it reboots", None]):
             self.world.switches[dpid].wipe()
+
+    def delete_every_rule(self):
+        self.world.switches[self.pick(range(1, 7))].remove(lambda rule: True)
 
     def restart(self):
         world, owed = self.world, self.owed()
