@@ -1,13 +1,14 @@
 """Metrics for Prometheus, in base units.
 
 Labels come from the topology, the configuration and fixed words, never from traffic: no flow and no
-host makes a series.
+host makes a series. A counter is there from the start, at 0, for every label that it can have,
+because `rate()` and `increase()` miss the step that brings a series into being.
 """
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, product
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, get_args
 
 import eventlet
 from prometheus_client import PROCESS_COLLECTOR, CollectorRegistry, Metric, generate_latest
@@ -16,6 +17,7 @@ from qos_app.api import network_views, schemas
 from qos_app.api.flow_views import kind_of
 from qos_app.api.gateway import Gateway, Standing, read
 from qos_app.api.listing import in_slices
+from qos_app.control.common.journal import Fault
 from qos_app.control.controller import Controller
 from qos_app.control.flows.flow import Flow
 from qos_app.control.flows.lifecycle import STATES
@@ -27,7 +29,6 @@ Sample = tuple[Labels, float | None]
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _SAMPLES_PER_SLICE = 100
 _BYTES_PER_MEGABIT = 125_000
-# Present from the start, since rate() misses the step that brings a series into being.
 _REFUSAL_CAUSES = "bandwidth delay jitter loss hops protection no_path not_found"
 
 
@@ -76,13 +77,11 @@ def _totals(stats: schemas.Stats, standing: Standing) -> Iterator[_Family]:
         ("moves_total", "Flows that were moved to another path.", stats["moves"]),
     ]:
         yield _Family(name, text, [({}, value)])
-    refusals = dict.fromkeys(_REFUSAL_CAUSES.split(), 0) | stats["refusals"]
-    for name, text, label, counts in [
-        ("refusals_total", "Refused requests.", "cause", refusals),
-        ("false_routing_total", "Searches misled by stale state.", "kind", stats["false_routing"]),
-        ("faults_total", "What went wrong; the log has the details.", "kind", stats["faults"]),
-    ]:
-        yield _Family(name, text, [({label: key}, count) for key, count in counts.items()])
+    causes, misled = _REFUSAL_CAUSES.split(), stats["false_routing"]
+    yield _counter("refusals", "Refused requests.", "cause", causes, stats["refusals"])
+    yield _counter("false_routing", "Searches misled by stale state.", "kind", misled, misled)
+    text = "What went wrong; the log has the details."
+    yield _counter("faults", text, "kind", get_args(Fault), stats["faults"])
     times = stats["setup_time_ms"]
     quantiles = {"0.5": times["p50"], "0.9": times["p90"], "0.99": times["p99"]}
     yield _Family(
@@ -91,6 +90,13 @@ def _totals(stats: schemas.Stats, standing: Standing) -> Iterator[_Family]:
         [({"quantile": q}, None if ms is None else ms / 1000) for q, ms in quantiles.items()],
         is_summary=True,
     )
+
+
+def _counter(
+    name: str, text: str, label: str, known: Iterable[str], counts: dict[str, int]
+) -> _Family:
+    every = dict.fromkeys(known, 0) | counts
+    return _Family(f"{name}_total", text, [({label: key}, count) for key, count in every.items()])
 
 
 def _group_of(_: Controller, flow: Flow) -> tuple[str, str, str]:

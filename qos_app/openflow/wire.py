@@ -17,6 +17,7 @@ import eventlet
 from eventlet.greenio import GreenSocket
 from eventlet.hubs import trampoline
 
+from qos_app.control.common.journal import Fault
 from qos_app.openflow import decode, framework
 from qos_app.openflow.encode import VERSION
 from qos_app.openflow.framework import ofproto as of
@@ -172,7 +173,7 @@ class Wire:
 
 
 class Wires:
-    def __init__(self, on_fault: Callable[[str, str], None]) -> None:
+    def __init__(self, on_fault: Callable[[Fault, str], None]) -> None:
         """From now on, every connection that the framework makes or accepts is ours to read."""
         self._on_fault = on_fault
         selector = self._selector = selectors.DefaultSelector()

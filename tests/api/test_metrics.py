@@ -48,8 +48,21 @@ def test_traffic_makes_no_series(client, gateway, monkeypatch):
     assert after.keys() == before.keys()
 
 
-def test_grafana_asks_only_for_what_is_served(client, gateway):
+def test_a_counter_is_at_0_before_its_first_event(client, gateway):
+    before = scrape(client)
+    limits = (GRAFANA.parents[1] / "docs/limits.md").read_text()
+    counted_as = " ".join(re.findall(r"(?m)\| (`\w+`[^|]*)\|$", limits))
+    documented = re.findall(r"`(\w+)`", counted_as)
+    assert len(documented) > 10
+    for kind in (*documented, "store_errors", "internal_errors"):
+        assert value(before, "faults_total", kind=kind) == 0
     gateway.world.context.journal.fault("loops", "")
+    after = scrape(client)
+    assert value(after, "faults_total", kind="loops") == 1
+    assert after.keys() == before.keys()
+
+
+def test_grafana_asks_only_for_what_is_served(client):
     labels = {}
     for name, pairs in scrape(client):
         labels.setdefault(name, {"instance"}).update(label for label, _ in pairs)

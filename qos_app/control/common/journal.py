@@ -3,7 +3,7 @@
 import logging
 from collections import Counter, deque
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from qos_app.control.common.schedule import Schedule
 
@@ -12,6 +12,14 @@ log = logging.getLogger("qos_app")
 _EVENTS_KEPT = 1000
 _SETUP_TIMES_KEPT = 4096
 _COMPLAINT_INTERVAL = 10.0
+
+Fault = Literal[
+    "dropped_packets", "duplicate_dpids", "failed_installs", "failed_switches", "internal_errors",
+    "loops", "malformed_frames", "malformed_messages", "missing_rules", "other_masters",
+    "rejected_probes", "store_errors", "switch_errors", "throttled_packets", "too_many_flows",
+    "too_many_hosts", "unanswered_requests", "unreachable_tables", "wrong_versions",
+]  # fmt: skip
+"""Every kind is listed, so that its counter in `/metrics` can start at 0."""
 
 
 class Event(NamedTuple):
@@ -49,7 +57,7 @@ class Journal:
             listener(event)
         return event
 
-    def fault(self, kind: str, message: str) -> None:
+    def fault(self, kind: Fault, message: str) -> None:
         """Count a fault, and report it unless its like was just reported."""
         self.faults[kind] += 1
         now = self.schedule.now
