@@ -165,7 +165,7 @@ class EtcdStore:
 
     def _revoke(self, lease: str) -> None:
         with suppress(StoreError):  # then it runs out by itself
-            self._cluster.call("/lease/revoke", {"ID": lease})
+            self._cluster.call("/kv/lease/revoke", {"ID": lease})  # 3.3 has no /lease/revoke
 
     def _check_version(self, found: dict[str, _Value]) -> None:
         if "version" in found and found["version"].text != str(VERSION):

@@ -1,6 +1,7 @@
 """An etcd cluster through its HTTP gateway: whichever member answers."""
 
 import json
+import re
 from base64 import b64encode
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,6 +17,15 @@ Json = dict[str, Any]
 
 _ANSWER_TIME = 1.0
 _LONG_ANSWER_TIME = 10.0
+_OLDEST = 3, 3
+_ADVICE = {
+    "database space exceeded": (
+        "etcd's quota is full; compact and defragment it, and then run `etcdctl alarm disarm`"
+    ),
+    "404 page not found": (
+        "etcd's HTTP gateway is off; set `enable-grpc-gateway: true` in its configuration file"
+    ),
+}
 
 
 def encoded(text: str) -> str:
@@ -25,6 +35,8 @@ def encoded(text: str) -> str:
 @dataclass
 class _Member:
     client: Etcd3Client
+    gateway: str | None = None
+    """The URL of its calls, which depends on its version."""
     token: str | None = field(default=None, repr=False)
 
 
@@ -35,17 +47,22 @@ class Cluster:
 
     def call(self, path: str, body: Json, *, is_long: bool = False) -> Json:
         """Try each member in turn. A member that failed us may still carry the call out."""
-        cause = ""
+        causes = []
         for member in list(self._members):
             try:
                 return self._post(
                     member, path, body, _LONG_ANSWER_TIME if is_long else _ANSWER_TIME
                 )
             except (Etcd3Exception, OSError, ValueError) as error:
-                cause = f"{member.client.host}:{member.client.port}: {_cause_of(error)}"
+                causes.append(f"{member.client.host}:{member.client.port}: {_cause_of(error)}")
+                member.gateway = None  # it may come back as another version
                 self._members.remove(member)
                 self._members.append(member)
-        raise StoreUnreachableError(f"{self._address}: etcd is unreachable or refuses us ({cause})")
+        known = [
+            (text, cause) for cause in causes for sign, text in _ADVICE.items() if sign in cause
+        ]
+        trouble, cause = known[0] if known else ("etcd is unreachable or refuses us", causes[-1])
+        raise StoreUnreachableError(f"{self._address}: {trouble} ({cause})")
 
     def wait_for_change(self, key: str, after_revision: int, timeout: float) -> None:
         """Return when the key changes, or sooner if the watch cannot be kept up."""
@@ -53,16 +70,17 @@ class Cluster:
         body: Json = {"create_request": {"key": encoded(key), "start_revision": after_revision + 1}}
         try:
             with member.client.session.post(
-                member.client.get_url("/watch"),
+                _url(member, "/watch"),
                 json=body,
                 headers=_headers(member),
                 stream=True,
                 timeout=timeout,
             ) as reply:
-                for line in reply.iter_lines():
-                    if not json.loads(line).get("result", {}).get("created"):
+                # A message is a chunk. Only since 3.4 does a newline follow it.
+                for chunk in reply.iter_content(None):
+                    if chunk.strip() and not json.loads(chunk).get("result", {}).get("created"):
                         return
-        except (OSError, ValueError):
+        except (Etcd3Exception, OSError, ValueError):
             return
 
     def _member(self, host: str, port: int) -> _Member:
@@ -75,9 +93,8 @@ class Cluster:
 
     def _post(self, member: _Member, path: str, body: Json, timeout: float) -> Json:
         def post(path: str, body: Json) -> Json:
-            client = member.client
-            client.timeout = timeout
-            answer: Json = client.post(client.get_url(path), json=body, headers=_headers(member))
+            url, member.client.timeout = _url(member, path), timeout
+            answer: Json = member.client.post(url, json=body, headers=_headers(member))
             # A streamed call fails inside a successful reply.
             if "error" in answer:
                 raise Etcd3Exception(json.dumps(answer["error"]))
@@ -95,6 +112,18 @@ class Cluster:
         credentials = {"name": self._address.user, "password": self._address.password}
         member.token = post("/auth/authenticate", credentials)["token"]
         return post(path, body)
+
+
+def _url(member: _Member, path: str) -> str:
+    if member.gateway is None:
+        root = member.client.get_url("").removesuffix("/v3/")
+        said = member.client.session.get(f"{root}/version", timeout=_ANSWER_TIME).text
+        if (found := re.search(r'"etcdserver": *"(\d+)\.(\d+)', said)) is None:
+            raise ValueError(f"it does not answer as etcd's client port does: {said[:80]!r}")
+        if (version := (int(found[1]), int(found[2]))) < _OLDEST:
+            raise ValueError(f"it is etcd {found[1]}.{found[2]}, and 3.3 or newer is needed")
+        member.gateway = root + ("/v3beta" if version == _OLDEST else "/v3")
+    return member.gateway + path
 
 
 def _headers(member: _Member) -> dict[str, str]:

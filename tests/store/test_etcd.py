@@ -1,6 +1,9 @@
 import json
+import subprocess
+import threading
 import time
 from dataclasses import replace
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 import trustme
@@ -45,6 +48,7 @@ def test_a_leader_that_stops_renewing_is_replaced_and_can_write_no_more(etcd_add
         new.wait_for_vacancy(30)
         tries += 1
     assert tries == 1, "the watch woke when the lease ran out, and not before"
+    assert time.monotonic() < deadline, "it did not merely time out"
     assert not old.has_lease
     for write in (lambda: old.save("late", "text"), lambda: old.delete("kept")):
         with pytest.raises(StoreError, match="does not hold the lease"):
@@ -110,6 +114,55 @@ def test_tls_with_a_client_certificate_and_a_password(tmp_path):
         ]:
             with pytest.raises(StoreError, match=cause):
                 EtcdStore(refused).load()
+
+
+def test_a_full_quota_is_named_and_loses_nothing(tmp_path):
+    with etcd_server(tmp_path, "--quota-backend-bytes", "200000") as port:
+        address = store_place(f"etcd://127.0.0.1:{port}", Etcd())
+        store = EtcdStore(address)
+        assert store.campaign("http://here")
+        store.save("kept", "text")
+        with pytest.raises(StoreError, match=r"quota is full; compact"):
+            store.save("big", "x" * 300_000)
+        assert store.renew()
+        assert store.load()["kept"] == "text"
+        store.close()
+        with pytest.raises(StoreError, match=r"quota is full; compact"):
+            EtcdStore(address).campaign("http://other")
+
+
+def test_a_gateway_that_is_off_is_named(tmp_path):
+    if "3.3." in subprocess.run(["etcd", "--version"], capture_output=True, text=True).stdout:
+        pytest.skip("the gateway of etcd 3.3 is always on")
+    with etcd_server(tmp_path, "--enable-grpc-gateway=false") as port:
+        store = EtcdStore(store_place(f"etcd://127.0.0.1:{port}", Etcd()))
+        with pytest.raises(StoreError, match="gateway is off; set `enable-grpc-gateway: true`"):
+            store.campaign("http://here")
+
+
+@pytest.mark.parametrize(
+    ("version", "outcome"),
+    [
+        ('{"etcdserver":"3.2.26"}', "it is etcd 3.2, and 3.3 or newer is needed"),
+        ('{"etcdserver":"3.3.25"}', "asked /v3beta/kv/txn"),
+        ('{"etcdserver":"3.10.0-rc.1"}', "asked /v3/kv/txn"),
+        ("<html>", "it does not answer as etcd's client port does"),
+    ],
+)
+def test_each_version_is_asked_where_its_gateway_is(version, outcome):
+    class Member(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.wfile.write(f"HTTP/1.0 200 OK\r\n\r\n{version}".encode())
+
+        def do_POST(self):
+            self.rfile.read(int(self.headers["Content-Length"]))
+            self.wfile.write(f"HTTP/1.0 400 Bad Request\r\n\r\nasked {self.path}".encode())
+
+    with HTTPServer(("127.0.0.1", 0), Member) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        with pytest.raises(StoreError, match=outcome):
+            EtcdStore(store_place(f"etcd://127.0.0.1:{server.server_port}", Etcd())).load()
+        server.shutdown()
 
 
 def test_an_address_names_several_members_and_never_shows_its_password():
