@@ -3,7 +3,7 @@
 Keys, under the store's prefix:
 
     version            of this layout
-    leader             the lease holder's address and generation; gone with its lease
+    leader             the lease holder's address, generation and record format; gone with its lease
     generation         the newest generation, which switches use to tell masters apart
     sequence           the number of the leader's last write
     reservations/ID    one record each
@@ -22,6 +22,7 @@ from typing import NamedTuple
 from qos_app.config.etcd import EtcdAddress
 from qos_app.store.base import StoreError
 from qos_app.store.etcd_cluster import Cluster, Json, encoded
+from qos_app.store.records import FORMAT
 
 VERSION = 1
 LEASE_SECONDS = 3
@@ -30,6 +31,8 @@ LEASE_SECONDS = 3
 class Leader(NamedTuple):
     address: str
     generation: int
+    format: int = FORMAT
+    """The newest in which it may write a record."""
 
 
 class _Value(NamedTuple):
@@ -177,7 +180,9 @@ class EtcdStore:
     def _leader_of(self, text: str) -> Leader:
         try:
             claim = json.loads(text)
-            return Leader(str(claim["address"]), int(claim["generation"]))
+            return Leader(
+                str(claim["address"]), int(claim["generation"]), int(claim.get("format", 1))
+            )
         except (ValueError, LookupError, TypeError):
             raise StoreError(f"{self.name}: its `leader` key is not a controller's") from None
 
