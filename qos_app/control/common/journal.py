@@ -1,10 +1,11 @@
 """What happened: counts, set-up times and the latest events, all in bounded memory."""
 
 import logging
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
+from qos_app.control.common.allowance import Allowance
 from qos_app.control.common.schedule import Schedule
 
 log = logging.getLogger("qos_app")
@@ -12,6 +13,7 @@ log = logging.getLogger("qos_app")
 _EVENTS_KEPT = 1000
 _SETUP_TIMES_KEPT = 4096
 _COMPLAINT_INTERVAL = 10.0
+_FLOW_LINES_PER_SECOND, _FLOW_LINES_AT_ONCE = 100, 1000  # of each kind
 
 Fault = Literal[
     "dropped_packets", "duplicate_dpids", "failed_installs", "failed_switches", "internal_errors",
@@ -42,6 +44,11 @@ class Journal:
         self.events: deque[Event] = deque(maxlen=_EVENTS_KEPT)
         self.listeners: list[Callable[[Event], None]] = []
         self._complained_at: dict[str, float] = {}
+        self._flow_lines: defaultdict[str, Allowance] = defaultdict(
+            lambda: Allowance(_FLOW_LINES_PER_SECOND, _FLOW_LINES_AT_ONCE)
+        )
+        self._unlogged: Counter[str] = Counter()
+        self._summing_up_by: Schedule | None = None
 
     def record(
         self, kind: str, message: str, level: int = logging.INFO, flow_id: str | None = None
@@ -49,7 +56,7 @@ class Journal:
         number = self.events[-1].number + 1 if self.events else 1
         event = Event(number, self.schedule.now, kind, message, flow_id)
         self.events.append(event)
-        if log.isEnabledFor(level):
+        if log.isEnabledFor(level) and (flow_id is None or self._has_room_for(kind)):
             # Names come from switches and users; escaped, they cannot forge a line of the log.
             text = message if message.isprintable() else message.encode("unicode_escape").decode()
             log.log(level, "%s", f"flow {flow_id} {kind}: {text}" if flow_id else text)
@@ -65,3 +72,19 @@ class Journal:
         if now - self._complained_at.get(kind, float("-inf")) >= _COMPLAINT_INTERVAL:
             self._complained_at[kind] = now
             self.record("fault", f"{message} ({kind}: {self.faults[kind]})", logging.WARNING)
+
+    def _has_room_for(self, kind: str) -> bool:
+        """One mishap can befall every flow. Past an allowance, their lines are only counted."""
+        if log.isEnabledFor(logging.DEBUG) or self._flow_lines[kind].take(self.schedule.now):
+            return True
+        self._unlogged[kind] += 1
+        if self._summing_up_by is not self.schedule:  # a change of role brings a new one
+            self._summing_up_by = self.schedule
+            self.schedule.after(_COMPLAINT_INTERVAL, self._sum_up)
+        return False
+
+    def _sum_up(self) -> None:
+        counts = ", ".join(f"{count} {kind}" for kind, count in self._unlogged.items())
+        log.warning("too many events of flows to log each; left out: %s", counts)
+        self._unlogged.clear()
+        self._summing_up_by = None

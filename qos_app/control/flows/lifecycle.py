@@ -101,6 +101,7 @@ _ANNOUNCED = {
     Stage.REFUSED: "refused",
     Stage.ENDED: "ended",
 }
+_LEVELS = {"degraded": logging.WARNING, "refused": logging.WARNING, "restored": logging.DEBUG}
 _HISTORY_KEPT = 20
 
 Listener = Callable[[Flow, Stage, str], None]
@@ -141,7 +142,7 @@ class Lifecycle:
         """Add to the flow's history. Best-effort flows are too many to tell the operator of."""
         if flow.demands is None:
             return
-        level = logging.WARNING if kind in ("degraded", "refused") else logging.INFO
+        level = _LEVELS.get(kind, logging.INFO)
         name = flow.service.name if flow.service else "reservation"
         event = self._context.journal.record(kind, f"{name}: {message}", level, flow.id)
         flow.history.append(Event(event.number, event.at, kind, message, flow.id))
