@@ -39,6 +39,12 @@ def create_api(gateway: Gateway, token: str | None = None) -> Flask:
     api.before_request(guard.check_origin)
     api.after_request(guard.add_safe_headers)
 
+    @api.after_request
+    def say_if_stale(response: Response) -> Response:
+        if gateway.standing().is_stale:
+            response.headers["X-Stale"] = "true"
+        return response
+
     routes = Routes(gateway)
     for operation in OPERATIONS:
         rule = operation.path.replace("{", "<").replace("}", ">")
@@ -80,7 +86,8 @@ def _referral(needs: Needs, standing: Standing) -> Response | None:
     if standing.is_active or needs == "nothing" or (needs == "network" and standing.knows_network):
         return None
     if (active := standing.active_url) is None:
-        detail = standing.trouble or "no controller is active yet"
+        why = ": this one is reading the store" if standing.is_taking_over else ""
+        detail = standing.trouble or f"no controller is active yet{why}"
         return ProblemError(HTTPStatus.SERVICE_UNAVAILABLE, detail).response()
     detail = f"this controller is a standby; the active one is at {active}"
     response = ProblemError(HTTPStatus.TEMPORARY_REDIRECT, detail, active=active).response()

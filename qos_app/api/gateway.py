@@ -16,6 +16,13 @@ class Standing(NamedTuple):
     """One that cannot reach its store is not active, yet serves the switches until replaced."""
     active_url: str | None = None
     trouble: str | None = None
+    is_taking_over: bool = False
+    """It has the lease, and is still reading the store."""
+
+    @property
+    def is_stale(self) -> bool:
+        """Another controller may have changed all that this one knows."""
+        return self.knows_network and not self.is_active
 
 
 class Gateway(Protocol):

@@ -66,6 +66,7 @@ def _totals(stats: schemas.Stats, standing: Standing) -> Iterator[_Family]:
     for name, text, value in [
         ("active", "1 if this controller is the active one, else 0.", int(standing.is_active)),
         ("degraded", "1 if it has trouble with its store.", int(standing.trouble is not None)),
+        ("stale", "1 if it is cut off, and shows its old view.", int(standing.is_stale)),
         ("switches", "Connected switches.", stats["switches"]),
         ("links", "Working links; each direction counts.", stats["links"]),
         ("hosts", "Known hosts.", stats["hosts"]),

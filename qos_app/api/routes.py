@@ -45,6 +45,7 @@ class Routes:
             "role": "active" if standing.is_active else "standby",
             "active": standing.active_url,
             "reason": standing.trouble,
+            "stale": standing.is_stale,
         }
 
     @route("GET /v1/switches", list[schemas.Switch], needs="network")

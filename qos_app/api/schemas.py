@@ -21,6 +21,8 @@ class Health(_Documented):
     """Of a standby: the URL of the active controller."""
     reason: str | None
     """Why it is degraded."""
+    stale: bool
+    """It is cut off from etcd, and may have been replaced. Its answers have `X-Stale: true`."""
 
 
 class Endpoint(_Documented):

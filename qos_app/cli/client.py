@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 
 import click
 
-from qos_app.cli.display import printable
+from qos_app.cli.display import print_warnings, printable
 from qos_app.cli.names import SwitchNames
 from qos_app.errors import InputError
 
@@ -55,6 +55,7 @@ class Client:
             ) from None
         if token is not None and not re.fullmatch("[!-~]+", token):
             raise InputError("a token is one word of printable ASCII")
+        self._is_stale = False
         self._tls = (tls or ssl.create_default_context()) if parts.scheme == "https" else None
         self._address = host, port or (443 if self._tls else 80)
         self._prefix = parts.path
@@ -102,7 +103,14 @@ class Client:
             raise self._stranger(f" (HTTP {response.status})") from None
         if response.status >= HTTPStatus.MULTIPLE_CHOICES:
             raise self._failure(response, answer)
+        if path != "/v1/health":  # which is never stale, and is also how we find a controller
+            self._note_staleness(response.getheader("X-Stale") == "true")
         return answer
+
+    def _note_staleness(self, is_stale: bool) -> None:
+        if is_stale and not self._is_stale:
+            print_warnings([f"{self.url} is cut off from its store, so its answers may be stale"])
+        self._is_stale = is_stale
 
     def _connect(self) -> http.client.HTTPConnection:
         timeout = min(_CONNECT_SECONDS, self.patience)

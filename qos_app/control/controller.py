@@ -78,8 +78,12 @@ class Controller:
         search = HostSearch(context, hosts, self.broadcast)
         self._whereabouts = Whereabouts(context, admission, search, routers)
         self.reservations = Reservations(context, admission, self._whereabouts, store, secret)
-        self.reservations.restore(stored)
         self._recovery = Recovery(context, hosts, self.learning, admission, self.forwarding)
+        self.restore(stored)
+
+    def restore(self, stored: Iterable[ReservationRecord]) -> None:
+        """Take back more of the store, oldest first, before any switch is up or any timer runs."""
+        self.reservations.restore(stored)
 
     def switch_up(
         self,

@@ -48,7 +48,7 @@ class Loop:
         self._dpids: dict[Channel, int] = {}
         self._waiting: set[Any] = set()
         self._others_generation: int | None = None
-        self._assemble(settings, [], None)
+        self._assemble(settings, None)
 
     @property
     def now(self) -> float:
@@ -60,7 +60,7 @@ class Loop:
 
     @property
     def has_timers_due(self) -> bool:
-        return self.journal.schedule.has_timers_due
+        return self.is_serving and self.journal.schedule.has_timers_due
 
     def run(self, action: Callable[[], None]) -> None:
         """Handle one event. Whatever goes wrong with it, the next is handled too.
@@ -96,7 +96,8 @@ class Loop:
             self.journal.schedule.now = self._clock.now()
 
         self._clock.begin_turn()
-        self.journal.schedule.advance(self.now, send_at_once)
+        if self.is_serving:
+            self.journal.schedule.advance(self.now, send_at_once)
 
     def ask(self, command: Callable[[Controller, Callable[[T], None]], None]) -> T:
         """From outside the loop: run a command in it, and wait until it gives its answer."""
@@ -134,35 +135,45 @@ class Loop:
         self._dpids.pop(channel, None)
         self.fabric.disconnected(channel)
 
-    def serve(self, stored: Iterable[ReservationRecord], mastership: Mastership | None) -> None:
+    def begin_term(self, mastership: Mastership | None) -> None:
+        """Start with nothing. Records come next, and switches and timers wait for `serve`."""
+        self._start_afresh(mastership)
+
+    def restore(self, record: ReservationRecord) -> None:
+        """From outside the loop. Unlike `run`, it leaves an error to its caller."""
+        with self._one_writer:
+            self.journal.schedule.now = self._clock.now()
+            self.fabric.controller.restore([record])
+
+    def serve(self) -> None:
         self.is_serving = True
-        self._start_afresh(stored, mastership)
+        self._greet_switches()
 
     def stand_by(self, others_generation: int | None) -> None:
-        self.is_serving, self._others_generation = False, others_generation
-        self._start_afresh([], None)
+        self._others_generation = others_generation
+        self._start_afresh(None)
+        self._greet_switches()
 
-    def _start_afresh(
-        self, stored: Iterable[ReservationRecord], mastership: Mastership | None
-    ) -> None:
+    def _greet_switches(self) -> None:
+        for channel, dpid in self._dpids.items():
+            self.connected(dpid, channel)
+
+    def _start_afresh(self, mastership: Mastership | None) -> None:
+        self.is_serving = False
         self._writer.stop()
         for outcome in self._waiting:
             if not outcome.ready():
                 detail = "this controller lost its lease meanwhile; ask the active one"
                 outcome.send_exception(ProblemError(HTTPStatus.SERVICE_UNAVAILABLE, detail))
-        self._assemble(self.fabric.controller.context.settings, stored, mastership)
-        for channel, dpid in self._dpids.items():
-            self.connected(dpid, channel)
+        self._assemble(self.fabric.controller.context.settings, mastership)
 
-    def _assemble(
-        self, settings: Settings, stored: Iterable[ReservationRecord], mastership: Mastership | None
-    ) -> None:
+    def _assemble(self, settings: Settings, mastership: Mastership | None) -> None:
         schedule = self.journal.schedule = Schedule(self.now)
         schedule.on_error = self._failed
         self._writer = BackgroundStore(self._store, self.post)
         self.fabric = Fabric(schedule, self.journal, mastership, settings.table)
         context = Context(settings, schedule, self.journal, self.fabric)
-        self.fabric.controller = Controller(context, self._writer, stored, secrets.token_bytes(32))
+        self.fabric.controller = Controller(context, self._writer, [], secrets.token_bytes(32))
 
     def _failed(self) -> None:
         log.exception("an event could not be handled")

@@ -26,9 +26,10 @@ from qos_app.plugins.offers import Offers
 from qos_app.routing.choosing import is_built_in
 from qos_app.runtime.collector import keep_pauses_short
 from qos_app.runtime.loop import Loop, Post
+from qos_app.store.base import TextStore
 from qos_app.store.election import Election
+from qos_app.store.loading import load_in_turns
 from qos_app.store.opening import open_etcd
-from qos_app.store.records import load_records
 from qos_app.store.sqlite import SqliteStore
 
 T = TypeVar("T")
@@ -46,28 +47,29 @@ class Runtime:
         self._offers.replace(config.plugins())
         settings, place = config.settings(), config.store_place()
         store = SqliteStore(place) if isinstance(place, Path) else open_etcd(place)
-        stored = load_records(store) if isinstance(store, SqliteStore) else []
+        self.loop = Loop(settings, store, post)
+        self._election: Election | None = None
         # Others may take the API's answer to mean that we are ready, so it listens last.
         claim(config.api.listen, "the REST API").close()
         asked = [Demands(), *(service.demands for service in settings.services)]
-        self._prepared = {LAST_RESORT, *(each.algorithm for each in asked), *_algorithms_of(stored)}
+        self._prepared = {LAST_RESORT, *(each.algorithm for each in asked)}
+        if isinstance(store, SqliteStore):
+            count, algorithms = self._restore(store)
+            self._prepared |= algorithms
+            log.info("store %s holds %d reservations", store.name, count)
+            self.loop.serve()
+        else:
+            address = config.advertised_url()
+            self._election = Election(store, address, self._take_over, self._stand_by)
         routing.prepare(self._prepared)
         self._one_compiler = eventlet.semaphore.Semaphore()
 
-        self.loop = Loop(settings, store, post)
-        self._election: Election | None = None
-        if isinstance(store, SqliteStore):
-            log.info("store %s holds %d reservations", store.name, len(stored))
-            self.loop.serve(stored, None)
-        else:
-            self._election = Election(store, config.advertised_url(), self._won, self._stand_by)
-
     def start(self) -> None:
+        keep_pauses_short()
         if self._election:
             self._election.begin()
         serve(self._config.api, self)
         watch_shaping(lambda action: read(self, action))
-        keep_pauses_short()
 
     def stop(self) -> None:
         self._offers.close()
@@ -78,12 +80,12 @@ class Runtime:
         return self.loop.ask(command)
 
     def standing(self) -> Standing:
-        if self._election is None:
+        if (election := self._election) is None:
             return Standing(trouble=self.loop.store_trouble)
-        store, trouble = self._election.store, self._election.trouble
+        store, trouble = election.store, election.trouble
         if not self.loop.is_serving:
-            address = None if trouble or store.has_lease else store.leader and store.leader.address
-            return Standing(False, False, address or None, trouble)
+            trouble = trouble or election.handicap
+            return Standing(False, False, election.active_address, trouble, election.is_leading)
         if store.has_lease:
             return Standing(trouble=trouble or self.loop.store_trouble)
         return Standing(False, True, None, trouble or f"{store.name}: the lease was not renewed")
@@ -126,21 +128,33 @@ class Runtime:
     def _report(self, kind: str, message: str, level: int = logging.INFO) -> None:
         read(self, lambda controller: self.loop.journal.record(kind, message, level))
 
-    def _won(self, generation: int) -> None:
+    def _restore(self, store: TextStore) -> tuple[int, set[str]]:
+        """Returns how many reservations there are, and those of their algorithms that we have."""
+        algorithms: set[str] = set()
+
+        def restore(record: ReservationRecord) -> None:
+            self.loop.restore(record)
+            if record.demands.algorithm not in algorithms and not record.demands.flaw():
+                algorithms.add(record.demands.algorithm)
+
+        return load_in_turns(store, restore), algorithms
+
+    def _take_over(self, generation: int) -> None:
         assert self._election
         store = self._election.store
-        stored = load_records(store)
-        # Their paths are stored, so the takeover need not wait, nor the lease go unrenewed.
-        for algorithm in _algorithms_of(stored):
-            eventlet.spawn(self.prepare, algorithm)
         mastership = Mastership(generation, lambda: store.has_lease)
-        message = f"active, in generation {generation}, with {len(stored)} reservations"
-        self._change_role(partial(self.loop.serve, stored, mastership), message)
+        self.loop.run(partial(self.loop.begin_term, mastership))
+        count, algorithms = self._restore(store)
+        # Their paths are stored, so the takeover need not wait.
+        for algorithm in algorithms:
+            eventlet.spawn(self.prepare, algorithm)
+        message = f"active, in generation {generation}, with {count} reservations"
+        self._change_role(self.loop.serve, message)
 
     def _stand_by(self, generation: int | None) -> None:
         assert self._election
-        leader = self._election.store.leader if generation else None
-        message = f"standby for {leader.address}" if leader else "standby"
+        active = self._election.active_address
+        message = f"standby for {active}" if active else "standby"
         self._change_role(partial(self.loop.stand_by, generation), message)
 
     def _change_role(self, change: Callable[[], None], message: str) -> None:
@@ -148,9 +162,4 @@ class Runtime:
             self.loop.journal.record("role-changed", f"this controller is {message}")
             change()
 
-        self.loop.post(record_and_change)
-
-
-def _algorithms_of(stored: list[ReservationRecord]) -> set[str]:
-    """But for those that this controller lacks, whose reservations wait."""
-    return {demands.algorithm for demands in {r.demands for r in stored} if not demands.flaw()}
+        self.loop.run(record_and_change)

@@ -13,6 +13,15 @@ class StoreUnreachableError(StoreError):
     """No answer came, so a write may or may not have taken effect."""
 
 
+class UnreadableRecordError(StoreError):
+    """One record is damaged, or from a newer release."""
+
+    def __init__(self, message: str, record_id: str, text: str) -> None:
+        super().__init__(message)
+        self.record_id = record_id
+        self.text = text
+
+
 class TextStore(Protocol):
     """Calls may block, so the controller makes them outside its event loop."""
 

@@ -20,17 +20,27 @@ def copy_store(source: Path | EtcdAddress, target: Path | EtcdAddress) -> int:
         read_records(texts, store.name)
     if isinstance(target, Path):
         with closing(SqliteStore(target)) as file:
-            _fill(file, texts, lambda: None)
+            _fill(file, texts, file.load, lambda: None)
         return len(texts)
     with closing(open_etcd(target)) as etcd:
         if not etcd.campaign(""):
             raise StoreError(f"{target}: a controller is using it; stop them all first")
-        _fill(etcd, texts, lambda: etcd.lease_age < 1 or etcd.renew())
+
+        def keep_alive() -> None:
+            if etcd.lease_age > 1:
+                etcd.renew()
+
+        _fill(etcd, texts, lambda: etcd.load(keep_alive), keep_alive)
     return len(texts)
 
 
-def _fill(target: TextStore, texts: dict[str, str], keep_alive: Callable[[], object]) -> None:
-    held = target.load()
+def _fill(
+    target: TextStore,
+    texts: dict[str, str],
+    load: Callable[[], dict[str, str]],
+    keep_alive: Callable[[], None],
+) -> None:
+    held = load()
     if others := [key for key, text in held.items() if texts.get(key) != text]:
         raise StoreError(
             f"{target.name}: it holds {len(others)} other reservations, which would clash with "
@@ -40,5 +50,5 @@ def _fill(target: TextStore, texts: dict[str, str], keep_alive: Callable[[], obj
         if key not in held:
             keep_alive()
             target.save(key, text)
-    if target.load() != texts:
+    if load() != texts:
         raise StoreError(f"{target.name}: the copy does not read back the same")

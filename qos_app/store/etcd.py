@@ -15,8 +15,10 @@ out and turns up late.
 
 import json
 import time
-from base64 import b64decode
+from base64 import b64decode, b64encode
+from collections.abc import Callable
 from contextlib import suppress
+from operator import itemgetter
 from typing import NamedTuple
 
 from qos_app.config.etcd import EtcdAddress
@@ -26,6 +28,7 @@ from qos_app.store.records import FORMAT
 
 VERSION = 1
 LEASE_SECONDS = 3
+_RECORDS_PER_PAGE = 500
 
 
 class Leader(NamedTuple):
@@ -46,7 +49,7 @@ class EtcdStore:
     def __init__(self, address: EtcdAddress) -> None:
         self.name = str(address)
         self.leader: Leader | None = None
-        """As of the last `campaign`."""
+        """As of the last `campaign` or `observe`."""
         self._prefix = address.prefix + "/"
         self._cluster = Cluster(address)
         self._seen_revision = 0
@@ -66,15 +69,19 @@ class EtcdStore:
     def lease_age(self) -> float:
         return time.monotonic() - self._renewed_at
 
+    def observe(self) -> dict[str, _Value]:
+        """Learn who the leader is, if there is one."""
+        found = self._read("version", "leader", "generation")
+        self._check_version(found)
+        self.leader = self._leader_of(found["leader"].text) if "leader" in found else None
+        return found
+
     def campaign(self, address: str) -> bool:
         """Take the lease if nobody has it. `address` is where others should send their clients."""
         self._lease = None
-        found = self._read("version", "leader", "generation")
-        self._check_version(found)
-        if "leader" in found:
-            self.leader = self._leader_of(found["leader"].text)
+        found = self.observe()
+        if self.leader:
             return False
-        self.leader = None
         last = found.get("generation", _Value("0", 0))
         # Switches remember the last generation, so even a new, empty etcd must go on from it.
         leader = Leader(address, max(int(last.text) + 1, time.time_ns() // 1_000_000))
@@ -104,7 +111,7 @@ class EtcdStore:
         answer = self._cluster.call("/lease/keepalive", {"ID": self._lease})
         holder = self._read("leader").get("leader")
         if not int(answer["result"].get("TTL", 0)) or not holder or holder.text != self._claim:
-            self._lease = None
+            self._lease = self.leader = None
             return False
         self._renewed_at = asked_at
         return True
@@ -114,23 +121,40 @@ class EtcdStore:
 
     def close(self) -> None:
         """Give the lease up, so that a standby need not wait for it to run out."""
-        lease, self._lease = self._lease, None
+        lease, self._lease, self.leader = self._lease, None, None
         if lease:
             self._revoke(lease)
 
     # The records.
 
-    def load(self) -> dict[str, str]:
+    def load(self, between_pages: Callable[[], object] = lambda: None) -> dict[str, str]:
+        """A page at a time, all as of one revision, since one long answer would hold us up."""
         self._check_version(self._read("version"))
         start = self._prefix + "reservations/"
-        everything = {
+        wanted = {
             "key": encoded(start),
             "range_end": encoded(start[:-1] + chr(ord("/") + 1)),
-            "sort_target": "CREATE",
-            "sort_order": "ASCEND",
+            "revision": self._seen_revision,
+            "limit": _RECORDS_PER_PAGE,
         }
-        pairs = self._cluster.call("/kv/range", everything, is_long=True).get("kvs", [])
-        return {_text(pair, "key").removeprefix(start): _text(pair, "value") for pair in pairs}
+        found: list[tuple[int, str, str]] = []
+        while True:
+            page = self._cluster.call("/kv/range", wanted, is_long=True)
+            pairs = page.get("kvs", [])
+            found += [
+                (int(p["create_revision"]), _text(p, "key"), _text(p, "value")) for p in pairs
+            ]
+            if not page.get("more"):
+                break
+            wanted["key"] = b64encode(b64decode(pairs[-1]["key"]) + b"\0").decode()
+            between_pages()
+        # To sort them itself, etcd would read them all for each page.
+        found.sort(key=itemgetter(0))
+        return {key.removeprefix(start): text for _, key, text in found}
+
+    def holds(self, record_id: str, text: str) -> bool:
+        name = f"reservations/{record_id}"
+        return any(value.text == text for value in self._read(name).values())
 
     def save(self, record_id: str, text: str) -> None:
         self._write(self._put(f"reservations/{record_id}", text))

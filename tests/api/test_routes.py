@@ -145,7 +145,11 @@ def test_a_standby_answers_only_what_it_knows(client, gateway):
     gateway.place = Standing(False, True, None, "no store")
     assert answers() == [503, 200, 200, 200]
     health = {"status": "degraded", "role": "standby", "active": None, "reason": "no store"}
-    assert client.get("/v1/health").json == health
+    assert client.get("/v1/health").json == {**health, "stale": True}
+    assert client.get("/v1/links").headers["X-Stale"] == "true"
+    assert "\nqos_app_stale 1.0\n" in client.get("/metrics").text
+    gateway.place = Standing()
+    assert "X-Stale" not in client.get("/v1/links").headers
 
 
 def events_in(chunk):

@@ -173,7 +173,8 @@ async function poll() {
     question.listAlgorithms(),
   ]);
   network.update({ stats, switches, links, hosts }, Date.now());
-  showConnection("live", health.reason && `The controller is degraded: ${health.reason}.`);
+  const condition = health.stale ? "cut off, so what it shows may be stale" : "degraded";
+  showConnection("live", health.reason && `The controller is ${condition}: ${health.reason}.`);
   drawCounts(stats);
   render(
     $("addresses"),

@@ -6,7 +6,7 @@ is in the store; any other flow is known by its entry rule. Until a flow is take
 bandwidth is kept free wherever one of its rules sends packets.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from qos_app.control.common.match import Match, address_of
 from qos_app.control.common.rules import ENTRIES, Kind, Rule
@@ -27,6 +27,7 @@ from qos_app.control.pipeline.placement import Conversation, Placement, Traffic
 PATIENCE = 12.0
 _LINK_PATIENCE = 3.0
 _STEP = 0.2
+_FLOWS_PER_TURN = 50
 
 _Key = tuple[int, Match]
 """What all the rules of one match have in common, from entry to exit."""
@@ -53,17 +54,24 @@ class Recovery:
         self._claimed: dict[Flow, Trail] = {}
         """Whatever its flow's new rules do not replace goes when those are confirmed."""
         self._stored: dict[_Key, Trail] = {}
-        for flow in admission.lifecycle.restoring:
-            assert flow.demands
-            trail = self._claimed[flow] = Trail(flow.demands.bandwidth_bps, flow)
-            for leg in flow.traffic.legs():
-                priority = priorities.of_entry(leg.match, leg.selector)
-                for match in leg.matches():
-                    # A switch that cannot mask a port holds a rule for each.
-                    for each in (match, *match.with_exact_ports()):
-                        self._stored[_key(priority, each)] = trail
+        self._is_sweeping: Callable[[], bool] = lambda: False
+        admission.lifecycle.listen(Change.RESTORE, self._expect)
         admission.ledger.listen(self._placed)
         context.schedule.every(lambda: _STEP, self._step)
+
+    def _expect(self, flow: Flow, *_: object) -> None:
+        """Be ready to know a stored reservation's rules."""
+        if not flow.is_reservation:
+            return
+        assert flow.demands
+        self._started_at = self._last_inherited_at = self._context.now
+        trail = self._claimed[flow] = Trail(flow.demands.bandwidth_bps, flow)
+        for leg in flow.traffic.legs():
+            priority = priorities.of_entry(leg.match, leg.selector)
+            for match in leg.matches():
+                # A switch that cannot mask a port holds a rule for each.
+                for each in (match, *match.with_exact_ports()):
+                    self._stored[_key(priority, each)] = trail
 
     def inherit(self, rules: Iterable[Rule]) -> None:
         ownerless = []
@@ -118,17 +126,23 @@ class Recovery:
             self._drop(self._claimed.pop(flow))
 
     def _step(self) -> None:
-        for flow in list(self._admission.lifecycle.restoring):
-            self._resume(flow)
-        for key, trail in list(self._unclaimed.items()):
-            if self._adopt(trail):
-                del self._unclaimed[key]
+        if self._is_sweeping():
+            return
+        waiting: list[Flow | _Key] = [*self._admission.lifecycle.restoring, *self._unclaimed]
+        turns = 1 + len(waiting) // _FLOWS_PER_TURN
+        self._is_sweeping = self._context.schedule.spread(waiting, self._look_at, turns)
         if not self._claimed:
             self._stored.clear()
 
+    def _look_at(self, waiting: Flow | _Key) -> None:
+        if isinstance(waiting, Flow):
+            if waiting.stage is Stage.RESTORING:
+                self._resume(waiting)
+        elif self._adopt(self._unclaimed[waiting]):
+            del self._unclaimed[waiting]
+
     def _resume(self, flow: Flow) -> None:
         trail, traffic, stored = self._claimed.get(flow), flow.traffic, flow.confirmed
-        plan, dst = self._trace(trail) if trail else (None, None)
         has_ends = all(self._topology.has_role(at, Role.EDGE) for at in traffic.ports)
         is_whole = stored and has_ends and self._topology.first_gap(stored.links) is None
         switches = switches_of(traffic.src, stored.links if stored else ())
@@ -136,6 +150,7 @@ class Recovery:
             return
         if trail:
             self._stop_presuming(trail)
+            plan, dst = self._trace(trail)
             # It may have moved so shortly before the restart that the store never heard.
             is_ours = trail.entry and (trail.entry.dpid, trail.entry.in_port) == traffic.src
             if plan and is_ours and dst == traffic.dst and not traffic.routers:

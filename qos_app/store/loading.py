@@ -1,0 +1,33 @@
+"""Hands a store's records to the controller, without keeping other work waiting."""
+
+import time
+from collections.abc import Callable
+
+import eventlet
+
+from qos_app.control.flows.records import ReservationRecord
+from qos_app.store.base import StoreError, TextStore, UnreadableRecordError
+from qos_app.store.records import read_records
+
+# An answer to health, or a renewal of the lease, takes several turns of the hub.
+_SLICE_TIME = 0.005
+
+
+def load_in_turns(store: TextStore, restore: Callable[[ReservationRecord], None]) -> int:
+    """Oldest first. Returns how many there are, or raises at the first that cannot be used."""
+    texts = store.load()
+    count, turn_ends_at = len(texts), 0.0
+    for record_id in list(texts):
+        if time.monotonic() > turn_ends_at:
+            eventlet.sleep()
+            turn_ends_at = time.monotonic() + _SLICE_TIME
+        text = texts.pop(record_id)
+        try:
+            for record in read_records({record_id: text}, store.name):
+                restore(record)
+        except StoreError as error:
+            raise UnreadableRecordError(str(error), record_id, text) from None
+        except Exception as error:  # it has every field, but values that no release writes
+            cause = f"{store.name}: reservation {record_id!r} is damaged ({error!r})"
+            raise UnreadableRecordError(cause, record_id, text) from None
+    return count
