@@ -1,7 +1,7 @@
 """Runs an algorithm on a checked request, and turns its answer into a `Route`."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 from qos_app.routing.arrays import Arrays, Ints, Mask
@@ -42,7 +42,7 @@ class Engine:
             request.limits,
             request.floors,
             objective,
-            _allowed(arrays, request),
+            allowed_links(arrays, request.avoid),
             request.budget,
         )
         try:
@@ -107,8 +107,8 @@ def totals_of(arrays: Arrays, path: Ints) -> dict[str, float]:
     return totals
 
 
-def _allowed(arrays: Arrays, request: Request) -> Mask:
-    avoided = [arrays.link_number[key] for key in request.avoid if key in arrays.link_number]
+def allowed_links(arrays: Arrays, avoid: Iterable[Hashable]) -> Mask:
+    avoided = [arrays.link_number[key] for key in avoid if key in arrays.link_number]
     if not avoided:
         return arrays.every_link
     allowed = arrays.every_link.copy()

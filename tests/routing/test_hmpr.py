@@ -2,11 +2,13 @@
 
 import math
 import random
+from collections import Counter
 
 import pytest
 
 from qos_app.linkstate import Demand, MetricScale, PolicySettings, make_policy
 from qos_app.routing import Link, Network, find_path
+from qos_app.routing.ensured import EnsuredPaths
 from tests.routing.oracle import all_paths, assert_sound, awkward_network, meets, total
 
 
@@ -147,3 +149,39 @@ def test_links_without_delay_do_not_lengthen_the_path():
     instant = {"delay_ms": (0, 0, 0)}
     network = Network(chain("long", *[instant] * 4) + chain("short", *[instant] * 2))
     assert taken(find_path(network, "s", "t", limits={"delay_ms": 5})) == "short"
+
+
+def with_ties(rng):
+    pairs = [rng.sample(range(12), 2) for _ in range(25)]
+    links = [
+        Link(a, b, {"delay_ms": rng.choice([1, 1, 2]), "jitter_ms": 1, "loss": 0,
+                    "bandwidth_mbps": rng.choice([1, 10, 10])}, (a, b, number))
+        for number, pair in enumerate(pairs)
+        for a, b in (pair, pair[::-1])
+    ]  # fmt: skip
+    return Network(links, range(12))
+
+
+@pytest.mark.parametrize("make", [with_ties, lambda rng: blurred(awkward_network(rng), rng)])
+def test_a_tree_gives_the_very_path_that_a_search_would(make):
+    rng, answers = random.Random(3), Counter()
+    for _ in range(300):
+        network = make(rng)
+        if not network.links:
+            continue
+        model = rng.choices(network.links, k=3)
+        metrics = rng.sample(["delay_ms", "jitter_ms", "loss", "hops"], rng.randint(0, 3))
+        limits = {name: total(model, name) for name in metrics}
+        bandwidth = rng.choice([0, model[0].metrics["bandwidth_mbps"]])
+        avoid = [link.key for link in rng.choices(network.links, k=rng.randint(0, 2))]
+        trees = EnsuredPaths(network, limits, bandwidth, avoid)
+        for _ in range(10):
+            ends = rng.sample(network.nodes, 2)
+            links = trees.between(*ends)
+            answers[len(limits) > 1, links is None] += 1
+            route = find_path(
+                network, *ends, limits=limits, min_bandwidth_mbps=bandwidth, avoid=avoid
+            )
+            assert links is None or (links == route.links and route.details["ensured"])
+    assert len(answers) == 4
+    assert min(answers.values()) > 50

@@ -16,9 +16,8 @@ from qos_app.control.network.linkview import BANDWIDTH, LinkView
 from qos_app.control.network.topology import LinkKey, Path
 from qos_app.control.paths.legs import LegLink, Legs, Passage, in_legs
 from qos_app.control.paths.limits import broken_limit, totals, unmeasured_links
+from qos_app.control.paths.searches import Searches
 
-# Some tens of milliseconds at most: every other event waits for a search.
-_BUDGET = 1_000_000
 _CAUSES = {BANDWIDTH: "bandwidth", "delay_ms": "delay", "jitter_ms": "jitter"}
 
 
@@ -58,6 +57,7 @@ class Planner:
         self._context = context
         self._topology = context.topology
         self._view = view
+        self._searches = Searches(view)
 
     def plan(self, query: Query, prefer: Plan | None = None) -> Plan | Refusal:
         """As much of `prefer` is kept as still fits."""
@@ -137,21 +137,8 @@ class Planner:
         return in_legs(self._as_seen_by(query, network), query.src, query.dst, query.via, known)
 
     def _find(self, network: routing.Network, query: Query) -> routing.Route:
-        demands, legs = query.demands, self._legs(query, network)
         self._context.journal.counts["searches"] += 1
-        return routing.find_path(
-            legs.network,
-            legs.src,
-            legs.dst,
-            limits=demands.limits,
-            min_bandwidth_mbps=demands.bandwidth_mbps or None,
-            minimize=demands.minimize,
-            algorithm=demands.algorithm,
-            budget=_BUDGET,
-            avoid=legs.avoid,
-            flow=query.flow,
-            **dict(demands.parameters),
-        )
+        return self._searches.find(self._legs(query, network), query.demands, query.flow)
 
     def _plan_pair(self, query: Query) -> Plan | None:
         """The best single path can cut across every backup; this looks for the two together."""

@@ -15,6 +15,7 @@ from qos_app.routing.kernels.labels import (
     STEPS,
     doubled_floats,
     doubled_ints,
+    extend,
     feasible,
     may_grow,
     visits,
@@ -154,3 +155,36 @@ def _iterate(
                 counts[_LEVELS] = max(counts[_LEVELS], hop + 2)
         hop += 1
     return labels, total, waiting, NONE
+
+
+@kernel
+def first_arrivals(
+    graph: Adjacency, origin: int, weight: Floats, weights: FloatTable, limits: Floats
+) -> Ints:
+    """Return each node's last link on the first path that the table would take to it.
+
+    That is the lightest of those with the fewest hops. Where it is not feasible, the link is NONE.
+    """
+    node_count = len(graph.first) - 1
+    via = np.full(node_count, NONE, np.int32)
+    hops = np.full(node_count, node_count, np.int32)
+    total = np.full(node_count, np.inf)
+    totals = np.zeros((node_count, len(limits)))
+    hops[origin], total[origin] = 0, 0.0
+    hop = deepest = 0
+    while hop <= deepest:
+        for node in range(node_count):  # in the order of `_iterate`, so that ties fall alike
+            if hops[node] != hop:
+                continue
+            if node != origin:
+                extend(totals, node, graph.near[via[node]], weights, via[node])
+                for metric in range(len(limits)):
+                    if totals[node, metric] > limits[metric]:
+                        via[node] = NONE
+            for slot in range(graph.first[node], graph.first[node + 1]):
+                link, far = graph.link[slot], graph.far[slot]
+                there = total[node] + weight[link]
+                if hops[far] > hop and there < total[far]:
+                    via[far], total[far], hops[far], deepest = link, there, hop + 1, hop + 1
+        hop += 1
+    return via
