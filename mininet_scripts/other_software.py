@@ -4,12 +4,11 @@ import json
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from qos_app.emulation import Host, Lab, emulate, expect, expect_soon, expect_timing, run_isolated
+from qos_app.emulation.stock import enable_ipv6, stock_network
 from qos_app.formats.mininet_package import import_mininet
 
 VOICE, RESERVED, BLOCKED, PLAIN = 5060, 7000, 2323, 9000
@@ -21,7 +20,11 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         config = Path(folder, "qos.yaml")
         config.write_text(json.dumps({"services": [SERVICE]}))
-        with emulate(None, config=config) as lab, triangle(lab) as (switches, a, b):
+        with emulate(None, config=config) as lab, stock_network(lab, triangle()) as network:
+            switches, (a, b) = network.net.switches, network.hosts.values()
+            enable_ipv6(a)
+            enable_ipv6(b)
+            wait_until_served(lab, a, b)
             expect(
                 lab.reserve(a, b, RESERVED, bandwidth="1Mbps", protect=True).status == 201,
                 "a protected reservation is made",
@@ -36,26 +39,14 @@ def main() -> None:
                 behind_rest_qos(lab, switches, a, b)
 
 
-@contextmanager
-def triangle(lab: Lab) -> Iterator[tuple[list[Any], Host, Host]]:
-    mininet = import_mininet()
-    net = mininet.net.Mininet(controller=None, autoSetMacs=True)
-    net.addController("c0", mininet.node.RemoteController, port=6653)
-    datapath = "kernel" if lab.kernel_datapath else "user"
-    switches = [net.addSwitch(f"s{n}", datapath=datapath, batch=True) for n in (1, 2, 3)]
+def triangle() -> Any:
+    topo = import_mininet().topo.Topo()
+    switches = [topo.addSwitch(f"s{number}") for number in (1, 2, 3)]
     for number, switch in enumerate(switches):
-        net.addLink(switch, switches[number - 1])
-    nodes = [net.addHost(f"h{n}") for n in (1, 2)]
-    for node, switch in zip(nodes, switches, strict=False):
-        net.addLink(node, switch)
-    net.start()
-    with ExitStack() as undo:
-        a, b = (Host(number, node, None, undo) for number, node in enumerate(nodes, 1))  # type: ignore[arg-type]
-        for host in a, b:
-            host.run("ethtool", "-K", host.interface, "tx", "off")
-            host.run("ip", "address", "add", f"{host.ip6}/64", "dev", host.interface, "nodad")
-        wait_until_served(lab, a, b)
-        yield switches, a, b
+        topo.addLink(switch, switches[number - 1])
+    for number in 1, 2:
+        topo.addLink(topo.addHost(f"h{number}"), f"s{number}")
+    return topo
 
 
 def wait_until_served(lab: Lab, a: Host, b: Host) -> None:

@@ -5,7 +5,7 @@ import socket
 from typing import Any
 
 from qos_app.emulation import Host, Lab, emulate, expect, expect_soon, expect_timing, run_isolated
-from qos_app.emulation.stock import stock_network
+from qos_app.emulation.stock import enable_ipv6, stock_network
 from qos_app.formats.mininet_package import import_mininet
 
 ADMITTED, IPERF, PAIRED, CALL = 44, 5201, 5202, 5060
@@ -39,8 +39,9 @@ def line() -> Any:
 
 
 def main() -> None:
-    with emulate(None, config=CONFIG) as lab, stock_network(lab, line()) as hosts:
-        configure(hosts)
+    with emulate(None, config=CONFIG) as lab, stock_network(lab, line()) as network:
+        network.wait_until_known()
+        configure(hosts := network.hosts)
         a, b = hosts["a"], hosts["b"]
         flood(lab, a, b)
         slow_host(lab, a, hosts["slow"])
@@ -61,7 +62,7 @@ def configure(hosts: dict[str, Host]) -> None:
     for name, host in hosts.items():
         subnet, _, number = host.ip.removeprefix("10.0.").partition(".")
         host.ip6 = f"fd00:{subnet}::{number}"
-        ip(name, f"addr add {host.ip6}/64 dev {host.interface} nodad")
+        enable_ipv6(host)
         if name != "router":
             ip(name, f"route add default via 10.0.{subnet}.254")
             ip(name, f"route add default via fd00:{subnet}::254")

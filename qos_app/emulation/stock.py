@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,37 +14,58 @@ from qos_app.formats import TopologyHost
 from qos_app.formats.mininet_package import import_mininet
 
 
+@dataclass(frozen=True)
+class StockNetwork:
+    lab: Lab
+    net: Any
+    """The Mininet object."""
+    hosts: dict[str, Host]
+
+    def wait_until_known(self, cables: int | None = None) -> None:
+        """Until each port has its role, and the controller lists this many cables, or all."""
+        switches, api = set(self.net.switches), self.lab.api
+        if cables is None:
+            cables = sum({link.intf1.node, link.intf2.node} <= switches for link in self.net.links)
+
+        def is_known() -> bool:
+            if len(api.get("/v1/links")) != 2 * cables:
+                return False
+            roles = {port["role"] for each in api.get("/v1/switches") for port in each["ports"]}
+            return "edge" in roles and "probing" not in roles
+
+        self.lab.wait_for(is_known, "the controller to find the network", 30)
+
+
 @contextmanager
-def stock_network(lab: Lab, topo: Any) -> Iterator[dict[str, Host]]:
-    """Gives its hosts by name, once each of their ports is known to face one."""
+def stock_network(lab: Lab, topo: Any, **options: Any) -> Iterator[StockNetwork]:
+    """Starts a Mininet topology. Its hosts have no IPv6 yet, so none speaks until it is made to."""
     mininet = import_mininet()
-    switch = partial(mininet.node.OVSSwitch, datapath="kernel" if lab.kernel_datapath else "user")
+    for name in topo.switches():
+        topo.nodeInfo(name)["datapath"] = "kernel" if lab.kernel_datapath else "user"
     controller = partial(mininet.node.RemoteController, port=OPENFLOW_PORT)
     net = mininet.net.Mininet(
-        topo, switch=switch, link=mininet.link.TCLink, controller=controller, autoSetMacs=True
+        topo, link=mininet.link.TCLink, controller=controller, autoSetMacs=True, **options
     )
     with ExitStack() as undo:
-        net.start()
         undo.callback(net.stop)
         hosts = {node.name: _wrap(n, node, undo) for n, node in enumerate(net.hosts, 1)}
-        lab.wait_for(lambda: _is_known(lab, net), "the controller to find the network", 30)
-        yield hosts
+        net.start()
+        yield StockNetwork(lab, net, hosts)
+
+
+def enable_ipv6(host: Host) -> None:
+    """Give the host its `ip6`, without its asking the network anything."""
+    host.run("sysctl", "net.ipv6.conf.all.disable_ipv6=0")
+    host.run("ip", "address", "add", f"{host.ip6}/64", "dev", host.interface, "nodad")
 
 
 def _wrap(number: int, node: Any, undo: ExitStack) -> Host:
-    for interface in node.intfList():  # The userspace datapath does not fill checksums in.
-        node.cmd(f"ethtool -K {interface} tx off")
-    node.cmd("sysctl -w net.ipv6.conf.all.disable_ipv6=0")
+    node.cmd("sysctl net.ipv6.conf.all.disable_ipv6=1 net.ipv6.conf.all.accept_dad=0")
+    for interface in node.intfList():
+        conf = f"net.ipv6.conf.{interface}"
+        node.cmd(f"sysctl {conf}.accept_dad=0 {conf}.router_solicitations=0")
+        node.cmd(f"ethtool -K {interface} tx off")  # The userspace datapath fills in no checksum.
     link = node.defaultIntf().link
     far = link.intf2 if link.intf1.node is node else link.intf1
     port = Port(Switch(far.node.name, int(far.node.dpid, 16)), far.node.ports[far])
     return Host(number, node, port, undo, TopologyHost(node.name, node.params["ip"], node.MAC()))
-
-
-def _is_known(lab: Lab, net: Any) -> bool:
-    roles = [port["role"] for switch in lab.api.get("/v1/switches") for port in switch["ports"]]
-    trunks = sum(
-        link.intf1.node in net.switches for link in net.links if link.intf2.node in net.switches
-    )
-    edges = len(net.links) - trunks
-    return len(lab.api.get("/v1/links")) == 2 * trunks and roles.count("edge") >= edges
