@@ -18,6 +18,7 @@ import atheris
 with atheris.instrument_imports(include=["qos_app"]):
     from qos_app import formats, units
     from qos_app.control.common import frames
+    from qos_app.control.common.questions import solicitation
     from qos_app.control.network import probes
     from qos_app.control.network.topology import Endpoint
     from qos_app.errors import InputError
@@ -82,7 +83,7 @@ def _frame_seeds() -> list[bytes]:
     ipv4 = b"\x08\x00" + struct.pack("!BBH4xBB2xII", 0x45, 184, 28, 64, 17, 1, 2) + udp
     extensions = struct.pack("!B7xBxH4x", 44, 17, 1)
     ipv6 = b"\x86\xdd" + struct.pack("!IHBB32x", 6 << 28, 24, 0, 64) + extensions + udp
-    questions = [frames.solicitation(ip_address(text)) for text in ("10.0.0.1", "fd00::1")]
+    questions = [solicitation(ip_address(text)) for text in ("10.0.0.1", "fd00::1")]
     return [macs + ipv4, macs + b"\x81\x00\x00\x05" + ipv4, macs + ipv6, *questions]
 
 

@@ -12,8 +12,11 @@ from qos_app.control.flows.flow import Stage
 from qos_app.control.hosts.table import Host
 from qos_app.control.network.isolation import isolation_of
 from qos_app.control.network.linkview import BANDWIDTH
-from qos_app.control.network.topology import Endpoint, Link, LinkKey, Port, Switch
+from qos_app.control.network.topology import LOCAL, Endpoint, Link, LinkKey, Port, Switch
 from qos_app.linkstate import UpdatePolicy
+
+# What other switches call their own port, whatever they are called themselves.
+_NAMELESS = ("", "local", "ofpp_local", "tap:", "tap0")
 
 
 def _public_name(metric: str) -> str:
@@ -37,12 +40,18 @@ def switch_view(controller: Controller, switch: Switch) -> schemas.Switch:
         "geographic": given.geographic,
         "features": {"meters": switch.features.meters, "groups": switch.features.groups},
         "control_round_trip_ms": switch.round_trip.delay,
-        "ports": [_port_view(switch.ports[number]) for number in sorted(switch.ports)],
+        "ports": [
+            _port_view(switch.ports[number])
+            for number in sorted(switch.ports)
+            if number != LOCAL or switch.ports[LOCAL].description.is_up
+        ],
     }
 
 
 def _bridge_name(switch: Switch) -> str | None:
-    """Mininet names a bridge's ports after it: s3-eth1, s3-eth2."""
+    """Open vSwitch gives its own port the bridge's name, and Mininet the others: s3-eth1."""
+    if (own := switch.ports.get(LOCAL)) and own.description.name.lower() not in _NAMELESS:
+        return own.description.name
     ports = (re.fullmatch(r"(.+)-eth\d+", port.description.name) for port in switch.ports.values())
     names = {port[1] for port in ports if port}
     return names.pop() if len(names) == 1 else None

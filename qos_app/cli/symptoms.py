@@ -14,7 +14,7 @@ _LATELY_S = 300
 # These are repeated for as long as their cause lasts, so an older one has been mended.
 _REPEATED_WITHIN_S = {"unreachable_tables": 3, "wrong_versions": 20}
 _NO_ROOM = "the switch may be out of rules or meters; free some, or shorten flows.idle_timeout"
-_UNPLUG = "unplug the loop, or let the plain switch in it pass LLDP"
+_UNPLUG = "nothing, if the loop is meant as a spare; else unplug it"
 _FAULTS = {
     "wrong_versions": ("OpenFlow version", "ovs-vsctl set bridge BRIDGE protocols=OpenFlow13"),
     "unreachable_tables": ("table", "mend table 0 with ovs-ofctl, or change `table` and restart"),

@@ -28,6 +28,8 @@ from qos_app.control.network.discovery import Discovery, Listeners
 from qos_app.control.network.isolation import Isolator
 from qos_app.control.network.linkview import LinkView
 from qos_app.control.network.monitor import Monitor, Readings
+from qos_app.control.network.probes import WIDE_ADDRESS
+from qos_app.control.network.segments import Segments
 from qos_app.control.network.topology import (
     ABSENCE,
     HOSTS,
@@ -68,14 +70,16 @@ class Controller:
             self._link_up, self.view.sample_timing, self._link_down, self._role_changed, hosts.at
         )
         self.discovery = Discovery(context, secret, listeners)
+        self._segments = Segments(context, self.discovery, hosts.at, self._segments_changed)
         self.learning = Learning(
             context, hosts, HostListeners(self._host_found, self._host_left, self._has_flows)
         )
         routers = RouterSearch(context, self.broadcast, secret)
-        self.forwarding = Forwarding(
-            context, self.discovery, hosts, self.learning, self.broadcast, routers, admission
-        )
         search = HostSearch(context, hosts, self.broadcast)
+        self.forwarding = Forwarding(
+            context, self.discovery, self._segments, search, self.learning, self.broadcast,
+            routers, admission,
+        )  # fmt: skip
         self._whereabouts = Whereabouts(context, admission, search, routers)
         self.reservations = Reservations(context, admission, self._whereabouts, store, secret)
         self._recovery = Recovery(context, hosts, self.learning, admission, self.forwarding)
@@ -91,8 +95,12 @@ class Controller:
         ports: Iterable[PortDescription],
         features: Features,
         inherited: Sequence[Rule],
+        is_blank: bool = False,
     ) -> None:
-        """`inherited` are the rules that an earlier run of the controller left on the switch."""
+        """`inherited` are the rules that an earlier run of the controller left on the switch.
+
+        One that `is_blank` has none of our rules, so it may be another switch with the same dpid.
+        """
         context = self.context
         switch = context.topology.switches.setdefault(dpid, Switch(dpid))
         has_changed = switch.features != features
@@ -105,7 +113,7 @@ class Controller:
         self._recovery.inherit(inherited)
         self._ledger.switch_returned(dpid)
         trunks = {r.in_port for r in inherited if r.in_port and r.kind in (Kind.TRANSIT, Kind.TREE)}
-        self.discovery.switch_up(switch, ports, trunks)
+        self.discovery.switch_up(switch, ports, trunks, is_blank)
         self.broadcast.switch_up(dpid)
         if has_changed:
             self._reinstall_through(switch, f"switch {dpid} came back with other features")
@@ -158,6 +166,8 @@ class Controller:
             context.journal.fault("throttled_packets", f"{at} sends the controller too much")
         elif is_lldp:
             self.discovery.lldp_arrived(port, frame, arrived_at)
+        elif frame.startswith(WIDE_ADDRESS):
+            self._segments.probe_arrived(port, frame, arrived_at)
         else:
             context.journal.counts["packet_ins"] += 1
             self.forwarding.packet_arrived(port, frame, arrived_at, is_copy)
@@ -234,9 +244,12 @@ class Controller:
         self.broadcast.forget_switch(switch.dpid)
 
     def _configure_port(self, port: Port, *, anew: bool = False) -> None:
-        if link := self.context.topology.leaving.get(port.at):
+        links = [
+            link for link in self.context.topology.links_at(port.at) if link.key.src == port.at
+        ]
+        for link in links:
             self._configure_link(link, anew=anew)
-        elif port.role is Role.EDGE:
+        if port.role is Role.EDGE and not links:
             to_hosts = LinkKey(port.at, HOSTS)
             self._isolator.review(to_hosts)
             self._watch.link_resized(to_hosts)
@@ -255,14 +268,17 @@ class Controller:
 
     def _link_up(self, link: Link) -> None:
         self._configure_link(link)
+        self._segments.wake()
         self.broadcast.link_up()
 
     def _link_down(self, link: Link) -> None:
         self.view.stop_advertising(link)
+        self._segments.wake()
         self.broadcast.link_down(link.key)
         self._upset(self._ledger.on_link.get(link.key, ()))
 
     def _role_changed(self, port: Port) -> None:
+        self._segments.wake()
         self.broadcast.role_changed(port)
         if port.at.dpid not in self._stale_punts:
             self._stale_punts.add(port.at.dpid)
@@ -273,6 +289,15 @@ class Controller:
         else:
             self.learning.port_lost(port.at)
         self._upset(self.flows.at_port.get(port.at, ()))
+
+    def _segments_changed(self) -> None:
+        """Traffic of hosts on a segment may now meet us at other ports."""
+        islands = self.context.islands
+        for host in [host for at in islands.segments for host in self.hosts.at(at)]:
+            self._host_found(host)
+            for flow in list(self.flows.started_with(host)):
+                if flow.traffic.between(islands) != flow.traffic:
+                    self.admission.end(flow, "its host is now reached by another port")
 
     def _host_found(self, host: Host) -> None:
         self._whereabouts.follow(host, self.hosts.claims_of(host))

@@ -19,6 +19,7 @@ from qos_app.control.controller import Controller
 from qos_app.control.flows.flow import Flow
 from qos_app.control.flows.records import ReservationRecord
 from qos_app.control.network.context import Context
+from qos_app.control.network.probes import WIDE_ADDRESS
 from qos_app.control.network.topology import Endpoint, Features, PortCounters, PortDescription
 from qos_app.experiments.fluid import FRAME_BYTES, FluidLink
 from qos_app.formats import Topology, TopologyLink
@@ -154,6 +155,8 @@ class Simulation:
         """As `limit`."""
 
     def send_probe(self, at: Endpoint, frame: bytes, queue: int | None) -> None:
+        if frame.startswith(WIDE_ADDRESS):  # there is no other switch for it to find
+            return
         wire = self._ports[at.dpid].get(at.port)
         if wire and not (wire.loss and self._noise.random() < wire.loss):
             queueing = wire.queueing_ms * self._noise.uniform(0.5, 1.5)

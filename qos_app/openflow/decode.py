@@ -144,7 +144,7 @@ def _is_well_framed(reply: bytes) -> bool:
 
 
 def is_real_port(number: int) -> bool:
-    return 0 < number <= of.OFPP_MAX
+    return 0 < number <= of.OFPP_MAX or number == of.OFPP_LOCAL
 
 
 def port_description(port: Any) -> PortDescription:

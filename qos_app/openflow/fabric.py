@@ -210,11 +210,13 @@ class Fabric:
         is_new = dpid not in self._met
         self._met.add(dpid)
         inherited = [found_rule.rule for found_rule in found.rules] if is_new else []
+        if not found.rules:
+            table.give_up_transit()
         table.reconcile(session, found, inherit=bool(inherited))
         if inherited:
             self._schedule.after(INHERITANCE_TIME, table.stop_inheriting)
         session.is_ready = True
-        self.controller.switch_up(dpid, found.ports, found.features, inherited)
+        self.controller.switch_up(dpid, found.ports, found.features, inherited, not found.rules)
         self._auditor.watch(session)
         # These may be newer than the lists, which came one after another.
         while session.early_reports:

@@ -162,6 +162,13 @@ class Table:
             self.stop_inheriting()
         return len(missing)
 
+    def give_up_transit(self) -> None:
+        """Of a switch that may have new cables: such a rule would misdirect a host's packets."""
+        lost = [entry for entry in self.entries.values() if entry.rule.kind is Kind.TRANSIT]
+        for entry in lost:
+            self.remove(entry)
+        self._surroundings.on_lost(lost, f"switch {self.dpid} came back without its rules")
+
     def expectations(self) -> Expectations:
         meters, groups = set(self._meters.on_switch), set(self._groups.on_switch)
         return Expectations(list(self.entries.values()), list(self.inherited), meters, groups)

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qos_app.control.common import frames
+from qos_app.control.common import frames, questions
 from qos_app.control.common.match import Masked, Selector
 from qos_app.openflow import framework
 from tests.model import packets
@@ -70,7 +70,7 @@ def test_any_bytes_are_read_or_called_malformed(eth_type, payload):
 
 def test_our_neighbour_solicitation_is_what_the_framework_would_build():
     packet = import_module(f"{framework.NAME}.lib.packet.packet")
-    frame = frames.solicitation(ip_address("fd00::1234:5678"))
+    frame = questions.solicitation(ip_address("fd00::1234:5678"))
     parsed = packet.Packet(frame)
     _, ip, icmp = parsed.protocols
     assert (ip.dst, ip.hop_limit, icmp.data.dst) == ("ff02::1:ff34:5678", 255, "fd00::1234:5678")

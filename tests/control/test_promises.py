@@ -404,11 +404,14 @@ def test_a_flapping_port_costs_a_large_switch_little():
     for number in range(3, 201):
         world.hosts[number] = world.add_host(number, 1)
     world.run(1)
+    start = world.connections[1].bytes_sent
+    world.run(2)
     before, host = world.connections[1].bytes_sent, world.hosts[7]
     for is_up in (False, True):
         world.switches[1].set_port(host.at[1], is_up)
-        world.run(0.8)
-    assert world.connections[1].bytes_sent - before < 100_000  # with the probes
+        world.run(1)
+    probes = before - start
+    assert world.connections[1].bytes_sent - before - probes < 30_000
     reached = follow(world, world.hosts[2], packets.udp(2, packets.BROADCAST, 1, 2, 9)).ends
     assert len(set(reached)) == len(reached) == 199
     assert oracle.client.get("/v1/stats")["faults"] == {}

@@ -78,7 +78,7 @@ class FlowEntry:
 
     @property
     def is_a_flows(self):
-        return packets.ETH_SRC in self.match
+        return packets.ETH_SRC in self.match and packets.ETH_DST in self.match
 
     def matches(self, fields):
         for number, (value, mask) in self.match.items():
@@ -93,6 +93,7 @@ class Switch:
         self.has_meters, self.has_groups, self.has_queues = meters, groups, queues
         self.keeps_counters = self.masks_ports = self.heeds_cookies = self.reports_removals = True
         self.table_count = 254
+        self.mac_prefix = 0x0A
         self.make_room()
         self.meter_capabilities = 0b0111
         self.ports = {}
@@ -297,9 +298,12 @@ class Switch:
         counts = counts if self.keeps_counters else [NO_COUNT] * 12
         return struct.pack("!I4x12QII", number, *counts, 2**32 - 1, 2**32 - 1)
 
+    def mac_of(self, number):
+        return self.mac_prefix << 40 | self.dpid << 16 | number & 0xFFFF
+
     def _describe(self, number):
-        mac = (0x0A << 40 | self.dpid << 16 | number).to_bytes(6, "big")
-        name, state = b"s%d-eth%d" % (self.dpid, number), not self.ports[number].is_up
+        mac = self.mac_of(number).to_bytes(6, "big")
+        name, state = b"s%d-eth%d" % (self.dpid, number & 0xFFFF), not self.ports[number].is_up
         return struct.pack(
             "!I4x6s2x16sII16xII", number, mac, name, self.ports[number].config, state, 10_000_000, 0
         )

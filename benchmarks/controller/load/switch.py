@@ -11,7 +11,7 @@ from typing import Optional, Protocol
 from benchmarks.controller.load import wire
 from benchmarks.controller.load.table import Rule, Table
 
-_LLDP = b"\x88\xcc"
+_LLDP, _WIDE_PROBE = b"\x88\xcc", b"\x88\xb5"
 _PORT_COUNTERS = Struct("!I4x4Q64xII")
 _METER_FEATURES = pack("!IIIBB2x", 200_000, 1 << 1, 0b1111, 1, 0)
 _GROUP_FEATURES = pack("!10I", 0b1111, 0b111, *[1 << 20] * 4, *[0xFFFFFFFF] * 4)
@@ -182,6 +182,8 @@ class Switch:
     def _packet_out(self, xid: int, body: bytes) -> None:
         end = 16 + (body[8] << 8 | body[9])
         frame = body[end:]
+        if frame[12:14] == _WIDE_PROBE:  # it finds only switches that are not the controller's
+            return
         if frame[12:14] != _LLDP:
             self._network.on_packet_out(frame)
             return

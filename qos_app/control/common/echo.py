@@ -16,14 +16,14 @@ def request(mac: int, src: Address, dst: Address, payload: bytes, hops: int = 64
     length = 4 + len(body)
     if src.version == 4:
         head = struct.pack("!BxH4xBB", 0x45, 20 + length, hops, ICMP)
-        ip, pseudo_header = head + _checksum(head + addresses) + addresses, b""
+        ip, pseudo_header = head + checksum(head + addresses) + addresses, b""
     else:
         ip = struct.pack("!IHBB", 6 << 28, length, ICMPV6, hops) + addresses
         pseudo_header = addresses + struct.pack("!II", length, ICMPV6)
-    icmp = bytes([kind, 0]) + _checksum(pseudo_header + bytes([kind, 0]) + body) + body
+    icmp = bytes([kind, 0]) + checksum(pseudo_header + bytes([kind, 0]) + body) + body
     macs = mac.to_bytes(6, "big") + CONTROLLER_MAC.to_bytes(6, "big")
     return macs + ETH_TYPES[src.version].to_bytes(2, "big") + ip + icmp
 
 
-def _checksum(data: bytes) -> bytes:
+def checksum(data: bytes) -> bytes:
     return (-int.from_bytes(data, "big") % 0xFFFF).to_bytes(2, "big")

@@ -1,4 +1,4 @@
-"""Reads the few headers that we need from a frame, as Open vSwitch would, and asks for hosts."""
+"""Reads the few headers that we need from a frame, as Open vSwitch would."""
 
 import struct
 from ipaddress import IPv4Address
@@ -7,6 +7,7 @@ from typing import NamedTuple
 from qos_app.control.common.match import (
     ARP,
     HAS_TAG,
+    ICMP,
     ICMPV6,
     IPV4,
     IPV6,
@@ -21,8 +22,10 @@ from qos_app.control.common.match import (
 NEIGHBOUR_SOLICITATION, NEIGHBOUR_ADVERTISEMENT = 135, 136
 # The source of our own questions to hosts: a locally administered address.
 CONTROLLER_MAC = 0x02_51_6F_53_00_01
+KNOCK = b"qos-app is looking for this host"
+"""The payload of our pings, by which their answers are known."""
 
-_VLAN_TAGS = (0x8100, 0x88A8)
+VLAN_TAGS = (0x8100, 0x88A8)
 _FRAGMENT, _AUTHENTICATION = 44, 51
 _EXTENSION_HEADERS = (0, 43, 60, _FRAGMENT, _AUTHENTICATION)
 _IPV4 = struct.Struct("!BB4xHxB2xII")
@@ -41,13 +44,17 @@ class Packet(NamedTuple):
     dst_mac: int
     headers: Match
     is_resolution: bool = False
-    """ARP or neighbour discovery."""
+    """ARP, neighbour discovery, or the answer to one of our pings."""
     claimed: Address | None = None
     """The address that the sender of such a packet says is its own."""
 
     @property
     def vlan(self) -> int:
         return self.headers.vlan or UNTAGGED
+
+    @property
+    def destination(self) -> tuple[int, int]:
+        return self.dst_mac, self.vlan
 
 
 def parse(frame: bytes) -> Packet:
@@ -59,7 +66,7 @@ def parse(frame: bytes) -> Packet:
 
 def _parse(frame: bytes) -> Packet:
     (eth_type,), at, tag = _SHORT.unpack_from(frame, 12), 14, UNTAGGED
-    if eth_type in _VLAN_TAGS:
+    if eth_type in VLAN_TAGS:
         (control, eth_type), at = _TAG.unpack_from(frame, 14), 18
         tag = control & VLAN_BITS | HAS_TAG
     dst_mac, src_mac = int.from_bytes(frame[:6], "big"), int.from_bytes(frame[6:12], "big")
@@ -87,7 +94,7 @@ def _parse(frame: bytes) -> Packet:
         if frame[payload] == NEIGHBOUR_ADVERTISEMENT:
             target = int.from_bytes(struct.unpack_from("16s", frame, payload + 8)[0], "big")
             return Packet(src_mac, dst_mac, headers, True, address_of(IPV6, target))
-    return Packet(src_mac, dst_mac, headers)
+    return Packet(src_mac, dst_mac, headers, protocol in (ICMP, ICMPV6) and frame.endswith(KNOCK))
 
 
 def _ipv4(frame: bytes, at: int) -> tuple[int, int, int, int, int | None]:
@@ -114,24 +121,3 @@ def _ipv6(frame: bytes, at: int) -> tuple[int, int, int, int, int | None]:
         protocol, at = frame[at], at + length
     addresses = int.from_bytes(src, "big"), int.from_bytes(dst, "big")
     return first >> 6 & 0x3F, protocol, *addresses, None if is_fragment else at
-
-
-def in_vlan(frame: bytes, vlan: int) -> bytes:
-    return frame[:12] + _TAG.pack(_VLAN_TAGS[0], vlan) + frame[12:] if vlan else frame
-
-
-def solicitation(address: Address) -> bytes:
-    """A frame that the owner of `address` answers, and that claims no address of anyone's."""
-    mac = CONTROLLER_MAC.to_bytes(6, "big")
-    if address.version == 4:
-        request = struct.pack("!HHBBH6s10x4s", 1, IPV4, 6, 4, 1, mac, address.packed)
-        return (b"\xff" * 6 + mac + _SHORT.pack(ARP) + request).ljust(60, b"\0")
-    src = b"\xfe\x80" + bytes(6) + bytes([mac[0] ^ 2]) + mac[1:3] + b"\xff\xfe" + mac[3:]
-    dst = b"\xff\x02" + bytes(9) + b"\x01\xff" + address.packed[-3:]
-    body = struct.pack("!4x16sBB6s", address.packed, 1, 1, mac)
-    length = 4 + len(body)
-    summed = src + dst + struct.pack("!IIB3x", length, ICMPV6, NEIGHBOUR_SOLICITATION) + body
-    checksum = -int.from_bytes(summed, "big") % 0xFFFF
-    ip = struct.pack("!IHBB", 6 << 28, length, ICMPV6, 255) + src + dst
-    icmp = struct.pack("!BxH", NEIGHBOUR_SOLICITATION, checksum) + body
-    return b"\x33\x33" + dst[-4:] + mac + _SHORT.pack(IPV6) + ip + icmp

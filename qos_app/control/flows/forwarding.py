@@ -8,15 +8,18 @@ from qos_app.control.flows.waiting import Arrival, WaitingRoom
 from qos_app.control.hosts.broadcast import Broadcast
 from qos_app.control.hosts.learning import Learning
 from qos_app.control.hosts.routers import RouterSearch
-from qos_app.control.hosts.table import Host, HostTable
+from qos_app.control.hosts.search import HostSearch
+from qos_app.control.hosts.table import Host
 from qos_app.control.network.context import Context
 from qos_app.control.network.discovery import Discovery
+from qos_app.control.network.segments import Segments
 from qos_app.control.network.topology import Endpoint, Port, Role
 from qos_app.control.pipeline.placement import Conversation, Traffic
 from qos_app.control.pipeline.services import Classifier
 
 MAX_FLOWS_PER_PORT = 20_000
 _ECHO_TIME = 1.0
+_ASKING_TIME = 3.0  # Linux gives up on a neighbour after this.
 _BROADCASTS_REMEMBERED = 2048
 _LEAST_ETH_TYPE = 0x0600
 
@@ -26,7 +29,8 @@ class Forwarding:
         self,
         context: Context,
         discovery: Discovery,
-        hosts: HostTable,
+        segments: Segments,
+        search: HostSearch,
         learning: Learning,
         broadcast: Broadcast,
         routers: RouterSearch,
@@ -34,14 +38,16 @@ class Forwarding:
     ) -> None:
         self._context = context
         self._discovery = discovery
-        self._hosts = hosts
+        self._segments = segments
+        self._search = search
+        self._hosts = search.hosts
         self._learning = learning
         self._broadcast = broadcast
         self._routers = routers
         self._admission = admission
-        self.growth = Growth(context, hosts, admission)
+        self.growth = Growth(context, self._hosts, admission)
         self.classifier = Classifier(context.settings.services)
-        self._waiting = WaitingRoom(context, admission.chooser.reaches, self._dispatch)
+        self._waiting = WaitingRoom(context, self._dispatch)
         self._broadcasts: dict[bytes, tuple[Endpoint, float, bool]] = {}
 
     def packet_arrived(self, port: Port, frame: bytes, arrived_at: float, is_copy: bool) -> None:
@@ -55,8 +61,10 @@ class Forwarding:
         mac = packet.src_mac
         if not mac or mac & MULTICAST:
             context.journal.fault("malformed_frames", f"a frame at {port.at}: bad source address")
-        elif mac in context.topology.port_macs or mac == frames.CONTROLLER_MAC:
-            pass  # a switch's own chatter
+        elif mac == frames.CONTROLLER_MAC:
+            pass
+        elif mac in context.topology.port_macs and mac != port.description.mac:
+            pass  # a switch's own chatter; but a host on an internal port has that port's address
         elif packet.headers.eth_type == LLDP:
             pass  # behind a VLAN tag, so not a probe, and never to be passed on
         else:
@@ -72,9 +80,12 @@ class Forwarding:
 
     def catch_up(self, port: Port) -> None:
         """Ask a new edge port the questions that were broadcast while it was being probed."""
+        islands, since = self._context.islands, max(port.up_since, self._context.now - _ASKING_TIME)
         for frame, (origin, at, is_question) in self._broadcasts.items():
-            if is_question and at >= port.up_since and origin != port.at:
+            if is_question and at >= since and islands.leaves_by(port.at, origin):
                 self._context.dataplane.send(port.at.dpid, [port.at.port], frame)
+        if port.at in islands.segments:  # it may have learned them on another of its ports
+            self._broadcast.introduce(self._hosts, [port.at])
 
     def _dispatch(self, arrival: Arrival, is_copy: bool = False) -> None:
         if arrival.port.role is Role.EDGE:
@@ -82,28 +93,68 @@ class Forwarding:
         elif arrival.port.role is Role.TRUNK:
             self._from_switch(arrival)
         elif arrival.port.role is Role.PROBING:
-            self._waiting.hold(arrival)
+            self._await_role(arrival)
+
+    def _await_role(self, arrival: Arrival) -> None:
+        port = arrival.port
+        self._waiting.hold(arrival, port, lambda: port.role is not Role.PROBING)
 
     def _from_host(self, arrival: Arrival, is_copy: bool) -> None:
         port, packet, frame, _ = arrival
-        target = self._hosts.get(packet.dst_mac, packet.vlan)
-        if self._is_echo(port, frame) or self._learning.learn(packet, port.at) is None:
+        target, segments = self._hosts.get(*packet.destination), self._context.islands.segments
+        if port.at in segments and self._hosts.get(packet.src_mac, packet.vlan) is None:
+            self._search.seek_sender(packet)
+        if self._is_echo(port, frame) or (sender := self._learning.learn(packet, port.at)) is None:
             return
+        if packet.dst_mac == frames.CONTROLLER_MAC:  # an answer, which goes no further than us
+            self._broadcast.introduce([sender], segments)
+        self._waiting.end_wait((packet.src_mac, packet.vlan))
         if self._routers.is_listening and self._routers.overhear(port.at, packet, frame, target):
             return
         dscp = self._context.mark(0) if packet.headers.is_ip else None
-        if is_copy or target is None:
-            self._remember(port, frame, packet.is_resolution and bool(packet.dst_mac & MULTICAST))
+        is_unsure = target is None or target.at in segments
+        if is_unsure and not is_copy and self._awaits_target(arrival, target):
+            pass
+        elif is_copy or target is None:
+            self._remember(
+                sender.at, frame, packet.is_resolution and bool(packet.dst_mac & MULTICAST)
+            )
             if not is_copy and packet.dst_mac != frames.CONTROLLER_MAC:
                 self._broadcast.deliver(frame, port.at, dscp)
-        elif target.at == port.at:
-            pass
-        elif packet.is_resolution or (packet.headers.eth_type or 0) < _LEAST_ETH_TYPE:
-            self._context.dataplane.send(target.at.dpid, [target.at.port], frame, dscp)
         else:
-            self._route(arrival, target)
+            self._to_host(arrival, sender, target, dscp)
 
-    def _route(self, arrival: Arrival, target: Host) -> None:
+    def _to_host(self, arrival: Arrival, sender: Host, target: Host, dscp: int | None) -> None:
+        port, packet, frame, _ = arrival
+        islands = self._context.islands
+        src, dst = islands.ends(port.at, target.at)
+        if src != port.at or src == dst:
+            return  # it reaches its host without this port
+        is_passing = sender.at != src and not islands.share_a_segment(src, sender.at)
+        if is_passing or packet.is_resolution or (packet.headers.eth_type or 0) < _LEAST_ETH_TYPE:
+            self._context.dataplane.send(dst.dpid, [dst.port], frame, dscp)
+        else:
+            self._route(arrival, target, dst)
+
+    def _awaits_target(self, arrival: Arrival, target: Host | None) -> bool:
+        """Hold a packet while its host is asked for. Only if none answers does it go to all."""
+        packet, search = arrival.packet, self._search
+        if packet.is_resolution or packet.dst_mac & MULTICAST:
+            return False
+        if target is None:
+            search.seek_destination(packet)
+        key = packet.destination
+        if is_held := search.may_yet_find(*key):
+            self._waiting.hold(arrival, key, lambda: not search.may_yet_find(*key))
+        return is_held
+
+    def _await_path(self, arrival: Arrival, target: Host) -> None:
+        src, reaches = arrival.port.at.dpid, self._admission.chooser.reaches
+        if not self._context.topology.is_connected(target.at.dpid):
+            self._search.seek_destination(arrival.packet)  # it may be on another switch by now
+        self._waiting.hold(arrival, (src, target), lambda: reaches(src, target.at.dpid))
+
+    def _route(self, arrival: Arrival, target: Host, dst: Endpoint) -> None:
         admission, src = self._admission, arrival.port.at
         service, match, other_dscps = self.classifier.classify(arrival.packet.headers)
         flow, talk = admission.flows.by_match.get(match), Conversation(match, other_dscps)
@@ -112,13 +163,13 @@ class Forwarding:
         elif flow or (service and self.growth.absorbs(service, talk, src, target)):
             # The flow's rules are yet to cover this conversation, or this leg of its way.
             if not admission.flows.by_match[match].is_dropped:
-                self._context.dataplane.send(target.at.dpid, [target.at.port], arrival.frame)
-        elif not admission.chooser.reaches(src.dpid, target.at.dpid):
-            self._waiting.hold(arrival, target.at.dpid)
+                self._context.dataplane.send(dst.dpid, [dst.port], arrival.frame)
+        elif not admission.chooser.reaches(src.dpid, dst.dpid):
+            self._await_path(arrival, target)
         elif admission.flows.entering[src] >= MAX_FLOWS_PER_PORT:
             self._context.journal.fault("too_many_flows", f"{src} has as many flows as a port may")
         else:
-            flow = admission.new_flow(Traffic(match, src, target.at, None, other_dscps), service)
+            flow = admission.new_flow(Traffic(match, src, dst, None, other_dscps), service)
             admission.first_packet(flow, arrival.frame, arrival.at)
 
     def _from_switch(self, arrival: Arrival) -> None:
@@ -126,28 +177,39 @@ class Forwarding:
         port, packet, frame, _ = arrival
         if packet.is_resolution:
             self._discovery.question_trunk(port)
-        if port.role is Role.PROBING:
-            self._waiting.hold(arrival)
+        sender = self._hosts.get(packet.src_mac, packet.vlan)
+        if sender is None or sender.at in self._context.islands.segments:
+            if packet.dst_mac == frames.CONTROLLER_MAC:
+                self._segments.host_answered(port)
+            elif sender is None:
+                self._search.seek_sender(packet)
+        if port.role is not Role.TRUNK:
+            self._dispatch(arrival)
+        elif packet.dst_mac == frames.CONTROLLER_MAC:
+            pass
         elif packet.is_resolution or packet.dst_mac & MULTICAST:
             self._broadcast.pass_on(port.at, frame)
         elif target := self._hosts.get(packet.dst_mac, packet.vlan):
             self._context.journal.counts["strays"] += 1
-            self._context.dataplane.send(target.at.dpid, [target.at.port], frame)
+            _, dst = self._context.islands.ends(port.at, target.at)
+            self._context.dataplane.send(dst.dpid, [dst.port], frame)
             self._context.dataplane.audit(port.at.dpid)
 
-    def _remember(self, port: Port, frame: bytes, is_question: bool) -> None:
+    def _remember(self, origin: Endpoint, frame: bytes, is_question: bool) -> None:
         self._broadcasts.pop(frame, None)
         if len(self._broadcasts) >= _BROADCASTS_REMEMBERED:
             del self._broadcasts[next(iter(self._broadcasts))]
-        self._broadcasts[frame] = port.at, self._context.now, is_question
+        self._broadcasts[frame] = origin, self._context.now, is_question
 
     def _is_echo(self, port: Port, frame: bytes) -> bool:
         """A broadcast that comes back in has found a loop that probes cannot cross."""
         origin, at, _ = self._broadcasts.get(frame) or (port.at, 0.0, False)
         if origin == port.at or self._context.now - at > _ECHO_TIME:
             return False
+        segments = self._context.islands.segments
+        if origin in segments or port.at in segments:
+            return False
         if not self._context.topology.has_role(origin, Role.EDGE):
             return False
-        self._context.journal.fault("loops", f"{port.at} gave back a broadcast from {origin}")
-        self._discovery.set_role(port, Role.LOOPED)
+        self._discovery.shut_out(port, f"gave back a broadcast from {origin}")
         return True

@@ -58,7 +58,8 @@ class Growth:
 
     def _extend(self, flow: Flow, router: Router, target: Host) -> None:
         admission, traffic = self._admission, flow.traffic
-        admission.reshape(flow, traffic._replace(dst=target.at, routers=(*traffic.routers, router)))
+        longer = traffic._replace(dst=target.at, routers=(*traffic.routers, router))
+        admission.reshape(flow, longer.between(self._context.islands))
         if flow.stage is Stage.REFUSED:
             return
         if isinstance(plan := admission.chooser.plan(flow, query_of(flow)), Refusal):

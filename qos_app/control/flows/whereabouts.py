@@ -65,7 +65,7 @@ class Whereabouts:
                 detail = f"{src} sends its packets for {dst} to a router, and they do not get there"
                 then(Rejection(Obstacle.CONFLICT, detail, "no_path"))
             elif traffic.routers or sender.vlan == receiver.vlan:
-                then(Way(traffic, sender.vlan))
+                then(Way(traffic.between(self._context.islands), sender.vlan))
             else:
                 detail = f"{src} and {dst} are in different VLANs, with no router between them"
                 then(Rejection(Obstacle.CONFLICT, detail, "no_path"))
@@ -107,7 +107,7 @@ class Whereabouts:
             if traffic.match.eth_dst == host.mac or dst in claimed:
                 match = traffic.match._replace(eth_dst=host.mac)
                 traffic = traffic._replace(match=match, dst=host.at)
-            if traffic != flow.traffic:
+            if (traffic := traffic.between(self._context.islands)) != flow.traffic:
                 self._admission.reshape(flow, traffic)
 
     def _has_changed_vlan(self, flow: Flow, host: Host, claimed: set[Address]) -> bool:
@@ -140,7 +140,7 @@ class Whereabouts:
         return [flow for flow in self._by_address.get(pair.src, ()) if _pair_of(flow) == pair]
 
     def _way_shown(self, src: Address, dst: Address, vlan: int, way: Traffic) -> None:
-        pair = _Pair(src, dst, vlan)
+        pair, way = _Pair(src, dst, vlan), way.between(self._context.islands)
         for flow in self._flows_of(pair):
             if way.routers:
                 self._to_retrace[pair] = None

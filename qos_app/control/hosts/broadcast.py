@@ -9,11 +9,16 @@ while the controller is away. A port with no rules yet sends its broadcasts to t
 which hands them to the other hosts itself.
 """
 
+from collections.abc import Collection, Iterable
 from functools import partial
+from itertools import product
 
 from qos_app.control.common.failure import Failure
+from qos_app.control.common.questions import in_vlan
 from qos_app.control.common.rules import TREE
+from qos_app.control.hosts.table import Host
 from qos_app.control.network.context import Context
+from qos_app.control.network.probes import sign_of_life
 from qos_app.control.network.topology import Endpoint, LinkKey, Port, Role, Switch
 from qos_app.control.pipeline import tree_rules
 from qos_app.linkstate import reliable_topology
@@ -77,10 +82,25 @@ class Broadcast:
 
     def deliver(self, frame: bytes, origin: Endpoint | None, dscp: int | None = None) -> None:
         """Hand a frame to every host, but for those behind the port that it came in on."""
+        are_joined = self._context.islands.are_joined
         for switch in self._topology.connected():
             ports = [p.at.port for p in _edges(switch) if p.at != origin]
-            if ports:
+            # Another island gets it across a segment.
+            if ports and (origin is None or are_joined(origin.dpid, switch.dpid)):
                 self._context.dataplane.send(switch.dpid, ports, frame, dscp)
+
+    def introduce(self, hosts: Iterable[Host], ports: Collection[Endpoint]) -> None:
+        """Show the learning switches at these ports the hosts that they reach through them."""
+        for host, at in product(hosts, ports):
+            if self._context.islands.leaves_by(at, host.at):
+                frame = in_vlan(sign_of_life(host.mac), host.vlan)
+                self._context.dataplane.send(at.dpid, [at.port], frame)
+
+    def ask_along_cables(self, question: bytes) -> None:
+        """What passes for a cable may be a switch with hosts. Ours drop the question."""
+        for switch in self._topology.connected():
+            if ports := [p.at.port for p in switch.ports.values() if p.role is Role.TRUNK]:
+                self._context.dataplane.send(switch.dpid, ports, question)
 
     def pass_on(self, at: Endpoint, frame: bytes) -> None:
         """Do what the tree's rule for this port would, since its switch lacks that rule."""
@@ -119,7 +139,11 @@ class Broadcast:
 
     def _grow(self) -> None:
         links = self._topology.links
-        cables = sorted(key for key in links if key.src < key.dst and key.reverse in links)
+        cables = sorted(
+            key
+            for key in links
+            if key.src < key.dst and key.reverse in links and not links[key].sharers
+        )
         # The tree's own links first, then its spares, and only then the rest.
         trt = reliable_topology(
             self._topology.switches,

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from qos_app.control.common.frames import Packet
+from qos_app.control.common.frames import CONTROLLER_MAC, Packet
 from qos_app.control.common.match import UNTAGGED, Address, address_of, format_mac
 from qos_app.control.hosts.table import Host, HostTable
 from qos_app.control.network.context import Context
@@ -27,6 +27,12 @@ class Learning:
         context.schedule.every(lambda: min(5.0, context.settings.host_idle_timeout / 4), self._age)
 
     def learn(self, packet: Packet, at: Endpoint) -> Host | None:
+        islands = self._context.islands
+        known = self._hosts.get(packet.src_mac, packet.vlan) if islands.segments else None
+        # An answer to us is never passed on, so it shows where its sender really is.
+        explains = islands.share_a_segment if packet.dst_mac == CONTROLLER_MAC else islands.may_hear
+        if known and explains(at, known.at):
+            at = known.at
         host, headers = self.see(packet.src_mac, at, packet.claimed, packet.vlan), packet.headers
         if host and packet.claimed is None and isinstance(headers.src, int) and headers.src:
             self._hosts.guess(host, address_of(headers.eth_type, headers.src))

@@ -12,6 +12,7 @@ from itertools import count
 
 from qos_app.control.common import echo, frames
 from qos_app.control.common.match import ETH_TYPES, ICMP, ICMPV6, Address, Match
+from qos_app.control.common.questions import in_vlan
 from qos_app.control.common.rules import CONTROLLER, Kind, Rule
 from qos_app.control.hosts.broadcast import Broadcast
 from qos_app.control.hosts.table import Host
@@ -111,7 +112,7 @@ class RouterSearch:
         if target is None:
             # A router that has not spoken yet. It will, to say that this packet cannot go on.
             doomed = echo.request(packet.dst_mac, *trace.addresses, b"", hops=1)
-            self._broadcast.deliver(frames.in_vlan(doomed, packet.vlan), at)
+            self._broadcast.deliver(in_vlan(doomed, packet.vlan), at)
             return True
         if packet.src_mac == trace.sender.mac:
             trace.way = Traffic(Match(target.mac, packet.src_mac), at, target.at)
@@ -148,7 +149,7 @@ class RouterSearch:
             self._finish(trace, None)
             return
         (src, dst), sender = trace.addresses, trace.sender
-        frame = frames.in_vlan(echo.request(sender.mac, dst, src, trace.token), sender.vlan)
+        frame = in_vlan(echo.request(sender.mac, dst, src, trace.token), sender.vlan)
         self._context.dataplane.send(sender.at.dpid, [sender.at.port], frame)
         self._context.schedule.after(_PING_PAUSE, partial(self._ping, trace, left - 1))
 

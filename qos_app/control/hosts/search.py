@@ -1,9 +1,13 @@
 """Asks the network for hosts that have not spoken."""
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import permutations
+from typing import NamedTuple
 
-from qos_app.control.common import frames
-from qos_app.control.common.match import UNTAGGED, Address
+from qos_app.control.common import questions
+from qos_app.control.common.allowance import Allowance
+from qos_app.control.common.frames import Packet
+from qos_app.control.common.match import UNTAGGED, Address, address_of
 from qos_app.control.hosts.broadcast import Broadcast
 from qos_app.control.hosts.table import Host, HostTable
 from qos_app.control.network.context import Context
@@ -12,6 +16,13 @@ _TRIES, _PAUSE, _TRIES_PER_QUESTION = 30, 0.05, 10
 # With no VLAN named, untagged hosts have this long to answer before tagged ones are taken.
 _TRIES_FOR_UNTAGGED = 5
 _MOST_VLANS_ASKED = 16
+# For a packet's destination: when to insist, when to stop waiting, and when to ask again.
+_INSIST_AFTER, _PATIENCE, _ASK_AGAIN_AFTER = 0.1, 0.3, 2.0
+
+
+class _Search(NamedTuple):
+    began_at: float
+    asked_at: float
 
 
 class HostSearch:
@@ -19,10 +30,58 @@ class HostSearch:
         self.hosts = hosts
         self._context = context
         self._broadcast = broadcast
+        self._sought: dict[tuple[int, int], _Search] = {}
+        self._searches = Allowance(per_second=100, burst=500)
 
     def ask_for(self, addresses: Iterable[Address], vlan: int) -> None:
         for address in addresses:
-            self._broadcast.deliver(frames.in_vlan(frames.solicitation(address), vlan), None)
+            self._send(questions.solicitation(address), vlan)
+
+    def _insist(self, src: Address, dst: Address, vlan: int, mac: int = questions.EVERYONE) -> None:
+        self._send(questions.knock(src, dst, mac), vlan)
+        self._broadcast.ask_along_cables(questions.in_vlan(questions.solicitation(dst), vlan))
+
+    def seek_destination(self, packet: Packet) -> None:
+        """Its sender knows a host that we do not, as with static ARP."""
+        headers, asked_at = packet.headers, self._context.now
+        if not (isinstance(headers.src, int) and isinstance(headers.dst, int)):
+            return
+        src, dst = (address_of(headers.eth_type, end) for end in (headers.src, headers.dst))
+
+        def insist() -> None:
+            host = self.hosts.get(*packet.destination)
+            if host is None or host.seen_at < asked_at or host.at in self._context.islands.segments:
+                self._insist(src, dst, packet.vlan, packet.dst_mac)
+
+        if self._may_ask(packet.destination):
+            self.ask_for([dst], packet.vlan)
+            self._context.schedule.after(_INSIST_AFTER, insist)
+
+    def seek_sender(self, packet: Packet) -> None:
+        """It is new, and came by way of a switch. It may be on what passes for a cable."""
+        if packet.claimed and self._may_ask((packet.src_mac, packet.vlan)):
+            question = questions.in_vlan(questions.solicitation(packet.claimed), packet.vlan)
+            self._broadcast.ask_along_cables(question)
+
+    def _may_ask(self, key: tuple[int, int]) -> bool:
+        """Counts the question, if it is not too soon for another."""
+        now, search = self._context.now, self._sought.get(key)
+        if (search and now - search.asked_at < _ASK_AGAIN_AFTER) or not self._searches.take(now):
+            return False
+
+        def forget() -> None:
+            if self._sought.get(key) is search:
+                del self._sought[key]
+
+        # A host that never answers holds up only the first packets of a stream.
+        search = self._sought[key] = _Search(search.began_at if search else now, now)
+        self._context.schedule.after(2 * _ASK_AGAIN_AFTER, forget)
+        return True
+
+    def may_yet_find(self, mac: int, vlan: int) -> bool:
+        """Whether the host was asked for so lately that its answer may be on its way."""
+        search = self._sought.get((mac, vlan))
+        return search is not None and self._context.now - search.began_at < _PATIENCE
 
     def find(
         self,
@@ -41,6 +100,9 @@ class HostSearch:
             for each in vlans[:_MOST_VLANS_ASKED]:
                 # A guess serves for now, but its address may have a true owner.
                 self.ask_for((a for a in addresses if (a, each) not in self.hosts.claimed), each)
+                for src, dst in permutations(addresses, 2) if tries else ():
+                    if each not in self.hosts.owners(dst):
+                        self._insist(src, dst, each)
         whole = [each for each in vlans if all(each in by_vlan for by_vlan in owners)]
         if vlans[0] in whole:
             then([by_vlan[vlans[0]] for by_vlan in owners])
@@ -50,6 +112,9 @@ class HostSearch:
             self._context.schedule.after(
                 _PAUSE, lambda: self.find(addresses, then, vlan, tries + 1)
             )
+
+    def _send(self, frame: bytes, vlan: int) -> None:
+        self._broadcast.deliver(questions.in_vlan(frame, vlan), None)
 
 
 def _only(hosts: Iterable[Host | None]) -> Host | None:

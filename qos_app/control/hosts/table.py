@@ -94,7 +94,8 @@ class HostTable:
         if owner := self.owners(address).get(host.vlan):
             self._unassign(owner, address)
         if len(host.addresses) >= MAX_ADDRESSES_PER_HOST:
-            self._unassign(host, host.addresses[0])
+            guesses = (old for old in host.addresses if (old, host.vlan) not in self.claimed)
+            self._unassign(host, next(guesses, host.addresses[0]))
         host.addresses.append(address)
         self._by_address.setdefault(address, {})[host.vlan] = host
 

@@ -6,6 +6,7 @@ from qos_app.control.common.journal import Journal
 from qos_app.control.common.schedule import Schedule
 from qos_app.control.common.settings import Settings
 from qos_app.control.network.dataplane import Dataplane
+from qos_app.control.network.islands import Islands
 from qos_app.control.network.topology import Endpoint, LinkKey, Topology
 
 _LINKS_PER_SECOND = 1250
@@ -35,6 +36,7 @@ class Context:
     journal: Journal
     dataplane: Dataplane
     topology: Topology = field(default_factory=Topology)
+    islands: Islands = field(default_factory=Islands)
     bookings: Bookings = field(default_factory=Bookings)
     limits_kbps: dict[Endpoint, int] = field(default_factory=dict)
     """The ports whose unbooked traffic shares a meter. Only the isolator writes this."""

@@ -60,6 +60,7 @@ class Monitor:
             (_UNKNOWN_CAPACITY_MBPS, "assumed"),
         ]
         link.capacity_mbps, link.capacity_source = next((c, why) for c, why in candidates if c)
+        link.capacity_mbps /= link.sharers or 1
         link.cost = next((end.cost for end in ends if end.cost is not None), 1.0)
         link.bookable_mbps = self._context.bookable_mbps(link.key) or link.capacity_mbps
         if anew or (link.capacity_mbps, link.bookable_mbps, link.cost) != before:
@@ -72,7 +73,7 @@ class Monitor:
                 continue
             arriving = self._topology.arriving.get(port.at)
             received = (counters.rx_packets or 0) - (port.counters.rx_packets or 0)
-            if arriving and received > _CHATTER_PACKETS:
+            if arriving and not arriving.sharers and received > _CHATTER_PACKETS:
                 arriving.carried_at = max(arriving.carried_at, port.polled_at)
             period = now - port.polled_at if age is None or port.age is None else age - port.age
             port.tx.read(counters.tx_bytes, period)
@@ -150,7 +151,7 @@ class Monitor:
         sender = self._port_of(link)
         receiver = self._topology.switches[link.key.dst.dpid].ports[link.key.dst.port]
         sent, received = sender.counters.tx_packets, receiver.counters.rx_packets
-        if sent is None or received is None:
+        if sent is None or received is None or link.sharers:  # a segment has other receivers
             counters = None
         elif min(sender.polled_at, receiver.polled_at) >= round_start:
             skew = _READING_SKEW + link.delay_ms / 1000 + abs(sender.polled_at - receiver.polled_at)

@@ -1,4 +1,8 @@
-"""Our LLDP probe: who sent it and when, signed with a secret that no host has."""
+"""Our probe: who sent it and when, signed with a secret that no host has.
+
+It is an LLDP frame, which a bridge should not pass on. A *wide* probe says the same to a unicast
+address that nobody has, so a learning switch sends it to all its ports.
+"""
 
 import hmac
 import struct
@@ -10,6 +14,9 @@ from qos_app.control.common.match import LLDP
 from qos_app.control.network.topology import Endpoint
 
 _NEAREST_BRIDGE = bytes.fromhex("0180c200000e")
+_LLDP = LLDP.to_bytes(2, "big")
+WIDE_ADDRESS = bytes.fromhex("02516f530002")
+_EXPERIMENTAL = bytes.fromhex("88b5")  # IEEE 802's local experimental Ethernet type
 _LOCALLY_ASSIGNED = 7
 _TIME_TO_LIVE = 120
 _OUR_TLV = b"\x02\x51\x6f\x01"  # a locally administered OUI, and a subtype
@@ -35,41 +42,47 @@ def _tlv(kind: int, value: bytes) -> bytes:
 def _preamble(origin: Endpoint) -> bytes:
     # Not "dpid:", which Ryu's own discovery would take for one of its probes.
     return (
-        LLDP.to_bytes(2, "big")
-        + _tlv(1, b"%cqos-app:%016x" % (_LOCALLY_ASSIGNED, origin.dpid))
+        _tlv(1, b"%cqos-app:%016x" % (_LOCALLY_ASSIGNED, origin.dpid))
         + _tlv(2, b"%c%010d" % (_LOCALLY_ASSIGNED, origin.port))
         + _tlv(3, _TIME_TO_LIVE.to_bytes(2, "big"))
     )
 
 
 _END = _tlv(0, b"")
-_OUR_TLV_AT = 12 + len(_preamble(Endpoint(0, 0))) + 2
+_OUR_TLV_AT = 14 + len(_preamble(Endpoint(0, 0))) + 2
 _BODY_AT = _OUR_TLV_AT + len(_OUR_TLV)
 _SIGNATURE_AT = _BODY_AT + _BODY.size
 
 
-def _sign(body: bytes, secret: bytes) -> bytes:
-    return blake2s(body, key=secret, digest_size=_SIGNATURE_SIZE).digest()
+def _sign(to: bytes, body: bytes, secret: bytes) -> bytes:
+    return blake2s(to + body, key=secret, digest_size=_SIGNATURE_SIZE).digest()
 
 
-def encode(probe: Probe, port_mac: int, secret: bytes) -> bytes:
+def encode(probe: Probe, port_mac: int, secret: bytes, is_wide: bool = False) -> bytes:
+    to, eth_type = (WIDE_ADDRESS, _EXPERIMENTAL) if is_wide else (_NEAREST_BRIDGE, _LLDP)
     body = _BODY.pack(*probe.origin, probe.sequence, probe.sent_at)
     return (
-        _NEAREST_BRIDGE
+        to
         + port_mac.to_bytes(6, "big")
+        + eth_type
         + _preamble(probe.origin)
-        + _tlv(127, _OUR_TLV + body + _sign(body, secret))
+        + _tlv(127, _OUR_TLV + body + _sign(to, body, secret))
         + _END
     )
 
 
+def sign_of_life(mac: int) -> bytes:
+    """A frame that only shows a learning switch where this host is."""
+    return (WIDE_ADDRESS + mac.to_bytes(6, "big") + _EXPERIMENTAL).ljust(60, b"\0")
+
+
 def decode(frame: bytes, secret: bytes) -> Probe | None:
-    """The probe in an LLDP frame, or None when the frame is someone else's LLDP."""
+    """The probe in a frame, or None when the frame is someone else's."""
     if frame[_OUR_TLV_AT:_BODY_AT] != _OUR_TLV:
         return None
     body = frame[_BODY_AT:_SIGNATURE_AT]
     signature = frame[_SIGNATURE_AT : _SIGNATURE_AT + _SIGNATURE_SIZE]
-    if not hmac.compare_digest(signature, _sign(body, secret)):
+    if not hmac.compare_digest(signature, _sign(frame[:6], body, secret)):
         raise ForgedProbeError
     dpid, port, sequence, sent_at = _BODY.unpack(body)
     return Probe(Endpoint(dpid, port), sequence, sent_at)

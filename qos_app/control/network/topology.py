@@ -24,6 +24,8 @@ class Endpoint(NamedTuple):
         return f"switch {self.dpid} port {self.port}"
 
 
+LOCAL = 0xFFFFFFFE
+"""The port of the bridge's own interface."""
 HOSTS = Endpoint(-1, 0)
 """The far end of any port that faces hosts."""
 
@@ -60,6 +62,11 @@ class PortDescription(NamedTuple):
     is_up: bool
     speed_mbps: float
 
+    @property
+    def is_hidden(self) -> bool:
+        """Open vSwitch calls an internal port down once it is in another network namespace."""
+        return not (self.mac or self.speed_mbps)
+
 
 class PortCounters(NamedTuple):
     """A count is None when the switch does not keep it."""
@@ -89,7 +96,7 @@ class Role(Enum):
     TRUNK = "trunk"
     """Faces a switch. It stays so while the link is silent, lest broadcasts loop through it."""
     LOOPED = "looped"
-    """Gave back a broadcast that entered elsewhere, so it is shut out for a while."""
+    """Shut out: it would close a loop through a segment, or gave back another port's broadcast."""
 
 
 class Shaping(NamedTuple):
@@ -161,6 +168,8 @@ class Quality(NamedTuple):
 class Link:
     key: LinkKey
     heard_at: float
+    sharers: int = 0
+    """Across a segment: how many links leave its port, this one included. A cable has none."""
     carried_at: float = float("-inf")
     """When the counters last showed traffic arriving, which outweighs missing probes."""
     probes_heard: int = 0
@@ -202,6 +211,8 @@ class Topology:
         self.links: dict[LinkKey, Link] = {}
         self.leaving: dict[Endpoint, Link] = {}
         self.arriving: dict[Endpoint, Link] = {}
+        """By port. Only a port on a segment can have more than these, which `links_at` gives."""
+        self._at: dict[Endpoint, list[Link]] = {}
         self.port_macs: Counter[int] = Counter()
         self.probing: set[Endpoint] = set()
         self.late: set[LinkKey] = set()
@@ -229,7 +240,7 @@ class Topology:
         return (switch for switch in self.switches.values() if switch.is_connected)
 
     def links_at(self, at: Endpoint) -> list[Link]:
-        return [link for link in (self.leaving.get(at), self.arriving.get(at)) if link]
+        return list(self._at.get(at, ()))
 
     def key_from(self, at: Endpoint) -> LinkKey:
         """Of the link that leaves this port, or else of its link to hosts."""
@@ -244,11 +255,19 @@ class Topology:
 
     def add_link(self, link: Link) -> None:
         self.links[link.key] = self.leaving[link.key.src] = self.arriving[link.key.dst] = link
+        for end in link.key:
+            self._at.setdefault(end, []).append(link)
         self.most_links = max(self.most_links, len(self.links))
         self.version += 1
 
     def remove_link(self, key: LinkKey) -> None:
-        del self.links[key], self.leaving[key.src], self.arriving[key.dst]
+        link = self.links.pop(key)
+        for side, (end, by_port) in enumerate(zip(key, (self.leaving, self.arriving), strict=True)):
+            self._at[end].remove(link)
+            del by_port[end]
+            by_port.update((end, other) for other in self._at[end] if other.key[side] == end)
+            if not self._at[end]:
+                del self._at[end]
         self.late.discard(key)
         self.crowded.discard(key)
         self.version += 1

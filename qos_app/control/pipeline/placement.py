@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from qos_app.control.common.match import Match, Selector
+from qos_app.control.network.islands import Islands
 from qos_app.control.network.topology import HOSTS, Endpoint, LinkKey, Path
 
 # RFC 5865's code point for traffic that was admitted against capacity.
@@ -79,6 +80,17 @@ class Traffic(NamedTuple):
     @property
     def dscp(self) -> int | None:
         return self.selector.dscp if self.selector else self.match.dscp
+
+    def between(self, islands: Islands) -> "Traffic":
+        """With each host or router that is on a segment at the port that faces the other end."""
+        if not islands.segments:
+            return self
+        src, *middle, dst = (at for leg in self.legs() for at in islands.ends(*leg.ends))
+        routers = tuple(
+            router._replace(enters=enters, leaves=leaves)
+            for router, enters, leaves in zip(self.routers, middle[::2], middle[1::2], strict=True)
+        )
+        return self._replace(src=src, dst=dst, routers=routers)
 
     def legs(self) -> list["Traffic"]:
         """The same packets, as they look from each host or router to the next."""

@@ -27,7 +27,10 @@ class Priority(IntEnum):
     BROADCAST = 6000
     IP_MULTICAST = 6001
     RESOLUTION = 6002
+    ANSWER = 6990
+    """To our questions for hosts."""
     LINK_LOCAL = 7000
+    """Drops these frames, and our own questions if they come back."""
     PROBE = 7001
 
 

@@ -4,6 +4,7 @@ Each host port gets its own copies, behind a meter of its own, so a host that fl
 back at the switch and takes nothing from probes or from other hosts.
 """
 
+from qos_app.control.common.frames import CONTROLLER_MAC
 from qos_app.control.common.match import LLDP, Masked, Match
 from qos_app.control.common.rules import CONTROLLER, Kind, Meter, Rule, RuleKey
 from qos_app.control.common.settings import Settings
@@ -21,6 +22,7 @@ def punt_rules(switch: Switch, settings: Settings) -> list[Rule]:
         Rule(switch.dpid, Kind.PUNT, priority, None, match, (CONTROLLER,))
         for priority, match in [
             (Priority.PROBE, Match(eth_type=LLDP)),
+            (Priority.ANSWER, Match(eth_dst=CONTROLLER_MAC)),
             *((Priority.SERVICE_PUNT, match) for match in services),
             (Priority.MISS, Match()),
         ]
@@ -32,4 +34,5 @@ def punt_rules(switch: Switch, settings: Settings) -> list[Rule]:
         for rule in punts
     ]
     link_local = Rule(switch.dpid, Kind.PUNT, Priority.LINK_LOCAL, None, Match(_LINK_LOCAL))
-    return [*punts, link_local, *limited]
+    question = link_local._replace(match=Match(eth_src=CONTROLLER_MAC))
+    return [*punts, link_local, question, *limited]
