@@ -165,23 +165,24 @@ def parallel_streams(lab: Lab, a: Host, b: Host) -> None:
 
 def fragments(lab: Lab, a: Host, b: Host, ipv6: bool) -> None:
     reserve(lab, a, b, ipv6, bandwidth="1Mbps")
+    send_in_fragments(a, b, 7000, ipv6, "reservation")
+    tidy_up(lab)
+    send_in_fragments(a, b, CALL, ipv6, "service")
+
+
+def send_in_fragments(a: Host, b: Host, port: int, ipv6: bool, owner: str) -> None:
     heard = b.capture(0x86DD if ipv6 else 0x0800)
-    with (
-        a.inside(),
-        socket.socket(socket.AF_INET6 if ipv6 else socket.AF_INET, socket.SOCK_DGRAM) as out,
-    ):
-        for _ in range(4):
-            out.sendto(b"x" * 2000, (b.ip6 if ipv6 else b.ip, 7000))
+    family = socket.AF_INET6 if ipv6 else socket.AF_INET
 
     def marks() -> list[int]:
         pieces = [frame for frame in heard.frames() if frame.endswith(b"xxxx")]
         return [int.from_bytes(f[14:16], "big") >> (6 if ipv6 else 2) & 63 for f in pieces]
 
-    expect_soon(
-        lambda: (marks() == [ADMITTED] * 8, f"fragments go with their reservation: {marks()}")
-    )
+    with a.inside(), socket.socket(family, socket.SOCK_DGRAM) as out:
+        for _ in range(4):
+            out.sendto(b"x" * 2000, (b.ip6 if ipv6 else b.ip, port))
+    expect_soon(lambda: (marks() == [ADMITTED] * 8, f"fragments go with their {owner}: {marks()}"))
     heard.close()
-    tidy_up(lab)
 
 
 def routed_reservation(lab: Lab, a: Host, far: Host, ipv6: bool) -> None:

@@ -173,7 +173,11 @@ class Controller:
             self.forwarding.packet_arrived(port, frame, arrived_at, is_copy)
 
     def flow_expired(self, flow: Flow, match: Match) -> None:
-        if flow in self.flows:
+        if flow not in self.flows:
+            pass
+        elif flow.traffic.has_fragments and match.is_fragment:
+            self.forwarding.fragments.stopped(flow)
+        else:
             self.admission.end_conversation(flow, match, "it went idle")
 
     def rule_lost(self, flow: Flow, why: str) -> None:

@@ -3,8 +3,10 @@
 import pytest
 
 from tests.model import packets
+from tests.model.client import Client
 from tests.model.journey import follow
-from tests.model.networks import run_watched, watched
+from tests.model.networks import run_watched, running, watched
+from tests.model.routing import put_router_between
 
 BULK = {"name": "bulk", "match": {"dst_port": 5201}, "bandwidth": "6Mbps"}
 
@@ -124,3 +126,62 @@ def test_fragments_go_with_the_oldest_reservation_between_their_hosts(ipv6):
     api.release(newer)
     world.run(1.2)
     oracle.nothing_is_left_over()
+
+
+def send_in_fragments(world, src, dst, port, seconds, order=(True, False), **options):
+    """Ten datagrams a second. Returns the fragments of one."""
+    pieces = [packets.fragment(src.frame(dst, port, **options), is_first) for is_first in order]
+    for number in range(round(seconds * 10)):
+        world.at(world.now + number / 10, lambda: [src.send(piece) for piece in pieces])
+    return pieces
+
+
+def marks(host):
+    return [packets.fields(frame)[packets.DSCP] for frame in host.data()]
+
+
+@pytest.mark.parametrize("ipv6", [False, True])
+@pytest.mark.parametrize("match", [{"dst_port": 5201}, {"dst_port": "5200-5300"}, {"dscp": 44}])
+@pytest.mark.parametrize("order", [(True, False), (False, True)], ids=["in order", "last first"])
+def test_a_services_fragments_and_whole_packets_are_one_flow(order, match, ipv6):
+    world = running([(1, 2), (2, 3)], {**BULK, "match": match}, flows={"idle_timeout": "1s"})
+    api, src, dst = Client(world), world.hosts[1], world.hosts[3]
+    options = {"ipv6": ipv6, "dscp": match.get("dscp", 0)}
+    pieces = send_in_fragments(world, src, dst, 5201, 4, order, **options)
+    world.run(0.05)
+    assert len(dst.data()) == 2
+    (flow,) = api.get("/v1/flows")
+    world.run(3.5)
+    src.send(whole := src.frame(dst, 5201, **options))
+    meters = {follow(world, src, frame).meter for frame in [whole, *pieces]}
+    assert [meter[2] for meter in meters] == [6000]
+    assert [(f["id"], f["match"]["dst_port"]) for f in api.get("/v1/flows")] == [(flow["id"], 5201)]
+    world.run(5)
+    assert marks(dst) == [44] * 79
+    assert api.get("/v1/flows") == []
+
+
+@pytest.mark.parametrize("ipv6", [False, True])
+def test_other_fragments_stay_in_the_switches_as_best_effort(ipv6):
+    world, api, _ = watched([(1, 2)], BULK)
+    src, dst = world.hosts[1], world.hosts[2]
+    send_in_fragments(world, src, dst, 9, 1, ipv6=ipv6)
+    world.run(0.05)
+    asked = api.get("/v1/stats")["packet_ins"]
+    world.run(1)
+    assert (marks(dst), api.get("/v1/stats")["packet_ins"]) == ([0] * 20, asked)
+
+
+@pytest.mark.parametrize("ipv6", [False, True])
+def test_a_services_fragments_are_followed_through_a_router_and_a_restart(ipv6):
+    world = running([(1, 2), (2, 3)], BULK)
+    put_router_between(world, 1, 3, 2)
+    api, src, dst = Client(world), world.hosts[1], world.hosts[3]
+    send_in_fragments(world, src, dst, 5201, 30, ipv6=ipv6)
+    for is_restarted in False, True:
+        if is_restarted:
+            world.kill()
+            world.start(settle=3).introduce_hosts().run(17)
+        world.run(1)
+        assert set(marks(dst)[-10:]) == {44}
+        assert [(f["path"], f["reserved_mbps"]) for f in api.get("/v1/flows")] == [([1, 2, 3], 6)]

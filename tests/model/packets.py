@@ -56,15 +56,18 @@ def fields(frame):
     if found[ETH_TYPE] == 0x0800:
         found |= {DSCP: number(15, 1) >> 2, PROTOCOL: number(23, 1)}
         found |= {11: number(26, 4), 12: number(30, 4)}
-        transport = 34
+        transport, is_fragment = 34, number(20, 2) & 0x3FFF
     elif found[ETH_TYPE] == 0x86DD:
         found |= {DSCP: number(14, 2) >> 6 & 63, PROTOCOL: number(20, 1)}
         found |= {26: number(22, 16), 27: number(38, 16)}
-        transport = 54
+        transport, is_fragment = 54, found[PROTOCOL] == 44
+        if is_fragment and not number(56, 2) >> 3:
+            found[PROTOCOL] = number(54, 1)
     else:
         return found
     if ports := {6: 13, 17: 15}.get(found[PROTOCOL]):
         found |= {ports: number(transport, 2), ports + 1: number(transport + 2, 2)}
+        found |= {ports: 0, ports + 1: 0} if is_fragment else {}
     elif found[PROTOCOL] == 58:
         found[29] = number(transport, 1)
     return found
@@ -85,10 +88,11 @@ def is_same_conversation(frame, other):
 
 
 def fragment(frame, is_first):
-    """Of an untagged UDP frame, as a switch sees it: with no ports, or in IPv6 with no UDP."""
+    """Of an untagged UDP frame. Only the first has a UDP header, though the bytes are the same."""
     if frame[12:14] == b"\x08\x00":
-        return frame[:34] + bytes(4) + frame[38:]
-    return frame[:54] + bytes(4) + frame[58:] if is_first else frame[:20] + b"\x2c" + frame[21:]
+        return frame[:20] + (b"\x20\0" if is_first else b"\0\xb9") + frame[22:]
+    extension = b"\x11\0" + (b"\0\1" if is_first else b"\x05\xa8") + bytes(4)
+    return frame[:20] + b"\x2c" + frame[21:54] + extension + frame[54:]
 
 
 def echo_reply(request):

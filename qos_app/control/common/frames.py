@@ -11,6 +11,7 @@ from qos_app.control.common.match import (
     ICMPV6,
     IPV4,
     IPV6,
+    UDP,
     UNTAGGED,
     VLAN_BITS,
     WITH_PORTS,
@@ -47,6 +48,10 @@ class Packet(NamedTuple):
     """ARP, neighbour discovery, or the answer to one of our pings."""
     claimed: Address | None = None
     """The address that the sender of such a packet says is its own."""
+    datagram: Match | None = None
+    """Of the first fragment of a UDP datagram: its headers, with the ports that they hide."""
+    is_later_fragment: bool = False
+    """Of a UDP datagram."""
 
     @property
     def vlan(self) -> int:
@@ -71,9 +76,9 @@ def _parse(frame: bytes) -> Packet:
         tag = control & VLAN_BITS | HAS_TAG
     dst_mac, src_mac = int.from_bytes(frame[:6], "big"), int.from_bytes(frame[6:12], "big")
     if eth_type == IPV4:
-        dscp, protocol, src, dst, payload = _ipv4(frame, at)
+        dscp, protocol, src, dst, payload, is_fragment = _ipv4(frame, at)
     elif eth_type == IPV6:
-        dscp, protocol, src, dst, payload = _ipv6(frame, at)
+        dscp, protocol, src, dst, payload, is_fragment = _ipv6(frame, at)
     elif eth_type == ARP:
         kind, sender = _ARP.unpack_from(frame, at)
         claimed = IPv4Address(sender) if kind == IPV4 and sender else None
@@ -84,11 +89,13 @@ def _parse(frame: bytes) -> Packet:
     src_port = dst_port = None
     if protocol in WITH_PORTS:
         # A switch reads the ports of any fragment, even the first, as zero.
-        src_port, dst_port = (0, 0) if payload is None else _PORTS.unpack_from(frame, payload)
+        src_port, dst_port = (0, 0) if is_fragment else _PORTS.unpack_from(frame, payload)
     headers = Match(
         dst_mac, src_mac, eth_type, dscp, protocol, src, dst, src_port, dst_port, None, tag
     )
-    if eth_type == IPV6 and protocol == ICMPV6 and payload is not None:
+    if is_fragment:
+        return _as_fragment(Packet(src_mac, dst_mac, headers), frame, payload)
+    if eth_type == IPV6 and protocol == ICMPV6:
         if frame[payload] == NEIGHBOUR_SOLICITATION:
             return Packet(src_mac, dst_mac, headers, True, address_of(IPV6, src) if src else None)
         if frame[payload] == NEIGHBOUR_ADVERTISEMENT:
@@ -97,15 +104,28 @@ def _parse(frame: bytes) -> Packet:
     return Packet(src_mac, dst_mac, headers, protocol in (ICMP, ICMPV6) and frame.endswith(KNOCK))
 
 
-def _ipv4(frame: bytes, at: int) -> tuple[int, int, int, int, int | None]:
-    """DSCP, protocol, addresses, and where the payload starts (None in a fragment)."""
+def _as_fragment(packet: Packet, frame: bytes, payload: int) -> Packet:
+    headers = packet.headers
+    if headers.eth_type == IPV6 and headers.protocol == _FRAGMENT:
+        return packet._replace(is_later_fragment=frame[payload] == UDP)
+    if headers.protocol != UDP:
+        return packet
+    if not payload:
+        return packet._replace(is_later_fragment=True)
+    src_port, dst_port = _PORTS.unpack_from(frame, payload)
+    return packet._replace(datagram=headers._replace(src_port=src_port, dst_port=dst_port))
+
+
+def _ipv4(frame: bytes, at: int) -> tuple[int, int, int, int, int, bool]:
+    """DSCP, protocol, addresses, where the next header is (or 0), and if it is a fragment."""
     first, tos, fragment, protocol, src, dst = _IPV4.unpack_from(frame, at)
     if not 0x45 <= first <= 0x4F:
         raise MalformedFrameError("bad IPv4 version or header length")
-    return tos >> 2, protocol, src, dst, None if fragment & 0x3FFF else at + (first & 0xF) * 4
+    payload = 0 if fragment & 0x1FFF else at + (first & 0xF) * 4
+    return tos >> 2, protocol, src, dst, payload, bool(fragment & 0x3FFF)
 
 
-def _ipv6(frame: bytes, at: int) -> tuple[int, int, int, int, int | None]:
+def _ipv6(frame: bytes, at: int) -> tuple[int, int, int, int, int, bool]:
     first, protocol, src, dst = _IPV6.unpack_from(frame, at)
     if first >> 12 != 6:
         raise MalformedFrameError("bad IPv6 version")
@@ -120,4 +140,4 @@ def _ipv6(frame: bytes, at: int) -> tuple[int, int, int, int, int | None]:
                 break
         protocol, at = frame[at], at + length
     addresses = int.from_bytes(src, "big"), int.from_bytes(dst, "big")
-    return first >> 6 & 0x3F, protocol, *addresses, None if is_fragment else at
+    return first >> 6 & 0x3F, protocol, *addresses, at, is_fragment

@@ -53,6 +53,22 @@ class Match(NamedTuple):
         return self.eth_type in (IPV4, IPV6)
 
     @property
+    def is_fragment(self) -> bool:
+        """Of UDP, for all that a switch can tell."""
+        if self.protocol == UDP:
+            return self.src_port == self.dst_port == 0
+        return self.protocol == IPV6_FRAGMENT and self.eth_type == IPV6
+
+    def fragments(self) -> list["Match"]:
+        """Those of any UDP datagram between these addresses.
+
+        A switch reads any fragment's ports as 0, and sees no UDP in an IPv6 one after the first.
+        """
+        firsts = self._replace(protocol=UDP, src_port=0, dst_port=0)
+        later = self._replace(protocol=IPV6_FRAGMENT, src_port=None, dst_port=None)
+        return [firsts, later] if self.eth_type == IPV6 else [firsts]
+
+    @property
     def has_port_masks(self) -> bool:
         return isinstance(self.src_port, Masked) or isinstance(self.dst_port, Masked)
 
@@ -138,14 +154,9 @@ class Selector:
         return bool(self.src_ports or self.dst_ports) and self.protocol in (None, UDP)
 
     def fragments(self) -> list[Match]:
-        """The fragments of UDP that may be these packets'.
-
-        A switch reads any fragment's ports as 0, and sees no UDP in an IPv6 one after the first.
-        """
-        no_port = range(1)
-        firsts = replace(self, protocol=UDP, src_ports=no_port, dst_ports=no_port).matches()
-        later = replace(self, protocol=IPV6_FRAGMENT, src_ports=None, dst_ports=None).matches()
-        return firsts + [match for match in later if match.eth_type == IPV6]
+        """The fragments of UDP that may be these packets'."""
+        portless = replace(self, protocol=None, src_ports=None, dst_ports=None)
+        return [each for match in portless.matches() for each in match.fragments()]
 
     def widened(self) -> "Selector":
         """These packets and more, with no port range, so that any switch can match them."""

@@ -3,6 +3,7 @@
 from qos_app.control.common import frames
 from qos_app.control.common.match import LLDP, MULTICAST
 from qos_app.control.flows.admission import Admission
+from qos_app.control.flows.fragments import Fragments
 from qos_app.control.flows.growth import Growth
 from qos_app.control.flows.waiting import Arrival, WaitingRoom
 from qos_app.control.hosts.broadcast import Broadcast
@@ -15,7 +16,7 @@ from qos_app.control.network.discovery import Discovery
 from qos_app.control.network.segments import Segments
 from qos_app.control.network.topology import Endpoint, Port, Role
 from qos_app.control.pipeline.placement import Conversation, Traffic
-from qos_app.control.pipeline.services import Classifier
+from qos_app.control.pipeline.services import Classifier, Verdict
 
 MAX_FLOWS_PER_PORT = 20_000
 _ECHO_TIME = 1.0
@@ -46,6 +47,7 @@ class Forwarding:
         self._routers = routers
         self._admission = admission
         self.growth = Growth(context, self._hosts, admission)
+        self.fragments = Fragments(admission)
         self.classifier = Classifier(context.settings.services)
         self._waiting = WaitingRoom(context, self._dispatch)
         self._broadcasts: dict[bytes, tuple[Endpoint, float, bool]] = {}
@@ -133,8 +135,13 @@ class Forwarding:
         is_passing = sender.at != src and not islands.share_a_segment(src, sender.at)
         if is_passing or packet.is_resolution or (packet.headers.eth_type or 0) < _LEAST_ETH_TYPE:
             self._context.dataplane.send(dst.dpid, [dst.port], frame, dscp)
+        elif not packet.headers.is_fragment:
+            self._route(arrival, self.classifier.classify(packet.headers), target, dst)
+        elif verdict := self.fragments.classify(packet, self.classifier):
+            self._route(arrival, verdict, target, dst)
+            self.fragments.follow(verdict.match)
         else:
-            self._route(arrival, target, dst)
+            self._context.dataplane.send(dst.dpid, [dst.port], frame, dscp)
 
     def _awaits_target(self, arrival: Arrival, target: Host | None) -> bool:
         """Hold a packet while its host is asked for. Only if none answers does it go to all."""
@@ -154,9 +161,9 @@ class Forwarding:
             self._search.seek_destination(arrival.packet)  # it may be on another switch by now
         self._waiting.hold(arrival, (src, target), lambda: reaches(src, target.at.dpid))
 
-    def _route(self, arrival: Arrival, target: Host, dst: Endpoint) -> None:
+    def _route(self, arrival: Arrival, verdict: Verdict, target: Host, dst: Endpoint) -> None:
         admission, src = self._admission, arrival.port.at
-        service, match, other_dscps = self.classifier.classify(arrival.packet.headers)
+        service, match, other_dscps = verdict
         flow, talk = admission.flows.by_match.get(match), Conversation(match, other_dscps)
         if flow and flow.traffic.src == src:
             admission.later_packet(flow, arrival.frame, arrival.at)

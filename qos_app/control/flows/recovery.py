@@ -201,7 +201,8 @@ class Recovery:
 
     def _flow_of(self, entry: Rule, src: Endpoint, dst: Endpoint | None) -> Flow | None:
         headers = entry.match
-        if not self._topology.has_role(src, Role.EDGE):
+        # The next first fragment will show whose the fragments are.
+        if headers.is_fragment or not self._topology.has_role(src, Role.EDGE):
             return None
         assert isinstance(headers.eth_src, int)
         assert isinstance(headers.eth_dst, int)

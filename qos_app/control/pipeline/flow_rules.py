@@ -79,12 +79,13 @@ def entry_rules(placement: Placement, context: Context) -> list[Rule]:
     dpid, in_port = traffic.src
     kind = Kind.BOOKED_ENTRY if booked_bps else Kind.REFUSED_ENTRY if is_refused else Kind.ENTRY
     priority = priorities.of_entry(traffic.match, traffic.selector)
-    timeout = 0 if traffic.selector else context.settings.flow_idle_timeout
+    timeout = context.settings.flow_idle_timeout
     if path is None:
         return [
-            Rule(dpid, kind, priority, in_port, match, idle_timeout=timeout)
+            Rule(dpid, kind, priority, in_port, match,
+                 idle_timeout=timeout if traffic.can_go_idle(match) else 0)
             for match in traffic.matches()
-        ]
+        ]  # fmt: skip
     features = context.topology.features(dpid)
     out = path[0].src.port if path else traffic.dst.port
     fallback = backup[0].src.port if backup and features.groups else None
@@ -93,9 +94,10 @@ def entry_rules(placement: Placement, context: Context) -> list[Rule]:
     queue = context.priority_queue(dpid, out) if booked_bps else None
     mark = context.mark(traffic.mark(booked_bps > 0))
     return [
-        Rule(dpid, kind, priority, in_port, match, (out,), fallback, mark, queue, meter, timeout)
+        Rule(dpid, kind, priority, in_port, match, (out,), fallback, mark, queue, meter,
+             timeout if traffic.can_go_idle(match) else 0)
         for match in traffic.matches()
-    ]
+    ]  # fmt: skip
 
 
 def unenforced(placement: Placement, context: Context) -> list[str]:

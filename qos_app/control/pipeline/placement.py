@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from qos_app.control.common.match import Match, Selector
+from qos_app.control.common.match import UDP, Match, Selector
 from qos_app.control.network.islands import Islands
 from qos_app.control.network.topology import HOSTS, Endpoint, LinkKey, Path
 
@@ -44,7 +44,7 @@ class Traffic(NamedTuple):
     """Other conversations between the same two hosts, which share its booking."""
     routers: tuple[Router, ...] = ()
     has_fragments: bool = False
-    """It is the one reservation between its hosts that takes their fragments."""
+    """It is the one flow between its hosts that takes their fragments."""
 
     @property
     def macs(self) -> tuple[int, int]:
@@ -119,12 +119,21 @@ class Traffic(NamedTuple):
 
     def matches(self) -> list[Match]:
         if self.selector is None:
-            return [self.match, *(talk.match for talk in self.more)] if self.more else [self.match]
+            if not (self.more or self.has_fragments):
+                return [self.match]
+            fragments = self.match.fragments() if self.has_fragments else []
+            return list(dict.fromkeys([self.match, *(t.match for t in self.more), *fragments]))
         src_mac, dst_mac = self.macs
         matches = self.selector.matches() + (
             self.selector.fragments() if self.has_fragments else []
         )
         return [m._replace(eth_src=src_mac, eth_dst=dst_mac) for m in dict.fromkeys(matches)]
+
+    def can_go_idle(self, match: Match) -> bool:
+        """While fragments come, the conversation that they are part of goes on unseen."""
+        if self.selector:
+            return False
+        return not self.has_fragments or (match.is_fragment and match.protocol == UDP)
 
     def why_unswitched(self) -> str | None:
         for leg in self.legs():

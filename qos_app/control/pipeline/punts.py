@@ -10,6 +10,7 @@ from qos_app.control.common.rules import CONTROLLER, Kind, Meter, Rule, RuleKey
 from qos_app.control.common.settings import Settings
 from qos_app.control.network.topology import Role, Switch
 from qos_app.control.pipeline.priorities import Priority, on_host_port
+from qos_app.control.pipeline.services import punted_matches
 
 PORT_LIMIT = Meter(2000, counts_packets=True)
 PROBE_KEY: RuleKey = Priority.PROBE, None, Match(eth_type=LLDP)
@@ -17,13 +18,12 @@ _LINK_LOCAL = Masked(0x0180C2000000, 0xFFFFFFFFFFF0)
 
 
 def punt_rules(switch: Switch, settings: Settings) -> list[Rule]:
-    services = {match: None for s in settings.services for match in s.selector.widened().matches()}
     punts = [
         Rule(switch.dpid, Kind.PUNT, priority, None, match, (CONTROLLER,))
         for priority, match in [
             (Priority.PROBE, Match(eth_type=LLDP)),
             (Priority.ANSWER, Match(eth_dst=CONTROLLER_MAC)),
-            *((Priority.SERVICE_PUNT, match) for match in services),
+            *((Priority.SERVICE_PUNT, match) for match in punted_matches(settings.services)),
             (Priority.MISS, Match()),
         ]
     ]

@@ -19,6 +19,11 @@ class Classifier:
     def __init__(self, services: Sequence[Service]) -> None:
         self._services = [(service, replace(service.selector, dscp=None)) for service in services]
         self._punted = [service.selector.widened() for service in services]
+        self._portless = [
+            replace(service.selector, protocol=None, src_ports=None, dst_ports=None)
+            for service in services
+            if service.selector.misses_fragments
+        ]
 
     def classify(self, headers: Match) -> Verdict:
         """The first service that matches wins. A conversation is one flow for each service."""
@@ -34,8 +39,20 @@ class Classifier:
             if dscp == headers.dscp:
                 return Verdict(service, headers)
             other_dscps[dscp] = service
-        if found is None and not any(selector.covers(headers) for selector in self._punted):
+        if found is None and not self._is_punted(headers):
             pair = Match(headers.eth_dst, headers.eth_src, headers.eth_type, tag=headers.tag)
             return Verdict(None, pair)
         # A rule for the pair of hosts would lie below the rule that sent this packet here.
         return Verdict(found, headers._replace(dscp=None), tuple(other_dscps))
+
+    def _is_punted(self, headers: Match) -> bool:
+        selectors = self._punted + self._portless if headers.is_fragment else self._punted
+        return any(selector.covers(headers) for selector in selectors)
+
+
+def punted_matches(services: Sequence[Service]) -> list[Match]:
+    """The packets that may be a service's, as far as any switch can tell."""
+    selectors = [service.selector for service in services]
+    whole = (match for selector in selectors for match in selector.widened().matches())
+    pieces = (match for s in selectors if s.misses_fragments for match in s.fragments())
+    return list(dict.fromkeys([*whole, *pieces]))
