@@ -43,8 +43,10 @@ def main() -> None:
         network.wait_until_known()
         configure(hosts := network.hosts)
         a, b = hosts["a"], hosts["b"]
-        flood(lab, a, b)
         slow_host(lab, a, hosts["slow"])
+        # Multicast would fill its link, and a userspace switch's ports share one send buffer.
+        network.net.configLinkStatus("slow", "s2", "down")
+        flood(lab, a, b)
         idle_control_connection(lab, a, b)
         parallel_streams(lab, a, b)
         for ipv6 in (False, True):
@@ -90,9 +92,6 @@ def tidy_up(lab: Lab) -> None:
 
 
 def flood(lab: Lab, a: Host, b: Host) -> None:
-    lab.wait_for(
-        lambda: {k["capacity_mbps"] for k in lab.api.get("/v1/links")} == {10}, "tc's rates"
-    )
     for ipv6 in (False, True):
         _, body = reserve(lab, a, b, ipv6, bandwidth="2.25Mbps")
         expect(body["not_enforced"] == [], "with no configuration, a booking is isolated")
@@ -109,10 +108,35 @@ def flood(lab: Lab, a: Host, b: Host) -> None:
     expect_timing(rest > 0.8 * 5.5, f"  the flood gets {rest:.1f} of the 5.5 Mbit/s that are left")
     for stream in floods:
         stream.close()
+    multicast_flood(a, b, quiet.delay_ms)
     tidy_up(lab)
 
 
+def multicast_flood(a: Host, b: Host, quiet_ms: float) -> None:
+    streams = [a.send_udp(b, 7000, rate_mbps=2.1, size=1400, ipv6=v6) for v6 in (False, True)]
+    floods = [
+        a.send_udp(to, 7005, rate_mbps=5, size=1400, receivers=[b])
+        for to in ("239.1.1.1", "ff05::1234", b)
+    ]
+    streams[0].watch(3.5)
+    rates = [stream.report().last(1).rate_mbps for stream in floods]
+    for report in [stream.stop() for stream in streams]:
+        expect_timing(
+            report.loss < 0.005 and report.delay_quantile_ms(0.95) < quiet_ms + 10,
+            f"  beside 10 Mbit/s of multicast and 5 of unicast: {report}",
+        )
+    expect_timing(
+        sum(rates) > 0.8 * 5.5 and rates[2] > 0.5,
+        f"  they get {sum(rates[:2]):.1f} and {rates[2]:.1f} Mbit/s",
+    )
+    for stream in floods:
+        stream.close()
+
+
 def slow_host(lab: Lab, a: Host, slow: Host) -> None:
+    lab.wait_for(
+        lambda: {k["capacity_mbps"] for k in lab.api.get("/v1/links")} == {10}, "tc's rates"
+    )
     status, body = reserve(lab, a, slow, False, bandwidth="5Mbps")
     expect(status == 409, f"a host behind 2 Mbit/s gets no 5: {body.get('detail')}")
     reserve(lab, a, slow, False, bandwidth="1Mbps")

@@ -7,7 +7,7 @@ from operator import attrgetter
 
 from qos_app.control.common.failure import Failure
 from qos_app.control.common.match import LLDP, Match
-from qos_app.control.common.rules import Kind, Rule
+from qos_app.control.common.rules import TREE, Kind, Rule
 from qos_app.control.common.settings import Settings
 from qos_app.control.flows import usage
 from qos_app.control.flows.admission import Admission
@@ -65,7 +65,7 @@ class Controller:
         self._upset = admission.lifecycle.upset
         self.monitor = Monitor(context, self.view, partial(usage.entries_to_count, admission))
         self._watch = Watch(context, self.view, admission)
-        self.broadcast = Broadcast(context)
+        self.broadcast = Broadcast(context, self._isolator.follow_tree)
         listeners = Listeners(
             self._link_up, self.view.sample_timing, self._link_down, self._role_changed, hosts.at
         )
@@ -265,6 +265,9 @@ class Controller:
         self._watch.link_resized(link.key)
 
     def _isolation_changed(self, at: Endpoint) -> None:
+        if at.port == TREE:
+            self.broadcast.switch_up(at.dpid)
+            return
         passing = self._ledger.on_link.get(self.context.topology.key_from(at), {})
         flows = [*passing, *self.flows.at_port.get(at, ())]
         unbooked = [flow for flow in flows if flow.wanted and not flow.wanted.booked_bps]

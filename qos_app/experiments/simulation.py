@@ -190,6 +190,9 @@ class Simulation:
     def send_by(self, rule: Rule, frame: bytes) -> None:
         """Reservations come before their traffic, so no packet waits at the controller."""
 
+    def count_floods(self, dpid: int, on_counted: object) -> None:
+        """No host sends any."""
+
     def audit(self, dpid: int) -> None:
         """These switches lose no rules."""
 

@@ -21,7 +21,7 @@ from qos_app.openflow.framework import ofproto as of
 from qos_app.openflow.greeting import Greeter
 from qos_app.openflow.installer import Installer
 from qos_app.openflow.session import ANSWER_TIME, Channel, Session
-from qos_app.openflow.survey import Survey
+from qos_app.openflow.survey import Survey, count_bytes
 
 # Longer than control waits before it gives up on the flows that they belong to.
 INHERITANCE_TIME = PATIENCE + 8
@@ -190,6 +190,10 @@ class Fabric:
                     cookies.prefix_of(kind), cookies.KIND_MASK, self._table_id
                 )
                 session.ask(rules, partial(self._flows_counted, session), decode.byte_counts)
+
+    def count_floods(self, dpid: int, on_counted: Callable[[int], None]) -> None:
+        if (session := self.session_of(dpid)) and session.open_requests < _MOST_OPEN_REQUESTS:
+            count_bytes(session, (Kind.FLOOD, Kind.TREE), self._table_id, on_counted)
 
     def audit(self, dpid: int) -> None:
         if session := self.session_of(dpid):

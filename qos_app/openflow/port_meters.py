@@ -79,4 +79,4 @@ class PortMeters:
             session.fence()
 
 
-_WITH_THEIR_OWN = (Kind.BOOKED_ENTRY, Kind.PUNT, Kind.FLOOD)
+_WITH_THEIR_OWN = (Kind.BOOKED_ENTRY, Kind.PUNT, Kind.FLOOD, Kind.TREE)

@@ -1,11 +1,11 @@
 """Asks a switch what it can do and what it holds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from qos_app.control.common.rules import Meter
+from qos_app.control.common.rules import Kind, Meter
 from qos_app.control.network.topology import Features, PortDescription
 from qos_app.openflow import cookies, decode, encode
 from qos_app.openflow.encode import Failover
@@ -57,6 +57,23 @@ def survey(session: Session, table_id: int, then: Callable[[Survey | None], None
     session.fence()
     for name, question in _QUESTIONS.items():
         session.ask(question, partial(answered, name))
+
+
+def count_bytes(
+    session: Session, kinds: Sequence[Kind], table_id: int, then: Callable[[int], None]
+) -> None:
+    """Those that have met our rules of these kinds. If a list is missing, there is no answer."""
+    totals: list[int] = []
+
+    def answered(counts: list[tuple[int, int]] | None) -> None:
+        if counts is not None:
+            totals.append(sum(count for _, count in counts))
+        if len(totals) == len(kinds):
+            then(sum(totals))
+
+    for kind in kinds:
+        rules = encode.list_rules(cookies.prefix_of(kind), cookies.KIND_MASK, table_id)
+        session.ask(rules, answered, decode.byte_counts)
 
 
 def _read(dpid: int, table_id: int, answers: dict[str, list[Any]]) -> Survey:

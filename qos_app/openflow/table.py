@@ -238,7 +238,7 @@ class Table:
         rule = entry.rule
         try:
             if rule.meter == PORT_SHARE:
-                entry.meter = self._share_of(rule.out_ports[0])
+                entry.meter = self._share_of(rule.metered_port)
             elif rule.meter:
                 sharers = entry.owner, rule.in_port, rule.meter
                 entry.meter = self._meters.take(sharers, rule.meter, found and found.meter_id)

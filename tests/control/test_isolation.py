@@ -1,5 +1,7 @@
 """Booked traffic is kept apart from the rest, by whatever a port has, and within all it has."""
 
+from collections import Counter
+
 import pytest
 
 from qos_app.control.network.topology import Endpoint, Shaping
@@ -32,6 +34,36 @@ def test_best_effort_gets_most_of_what_is_not_booked_and_all_when_nothing_is():
     assert best_effort_mbps(world) >= 1000
 
 
+@pytest.mark.parametrize("has_groups", [True, False])
+def test_a_flood_and_best_effort_together_keep_within_what_is_not_booked(has_groups):
+    options = {dpid: {"groups": has_groups} for dpid in (1, 2, 3)}
+    world, api, _ = watched([(1, 2), (2, 3)], switch_options=options)
+    src = world.hosts[1]
+    call(world, 1, 2, port=9)
+    frame = packets.udp(1, 0x01005E010101, src.ip, "239.1.1.1", 9, payload=bytes(12458))
+
+    def shares(offered_mbps):
+        """The flood's and the rest's, after three seconds of it."""
+        for number in range(30 * offered_mbps):
+            world.at(world.now + number / 10 / offered_mbps, lambda: src.send(frame))
+        for _ in range(30):
+            world.run(0.1)
+            flood, rest = follow(world, src, frame).limits[1, 2] / 1000, best_effort_mbps(world)
+            assert 0.88 * 6 <= flood + rest <= 6
+        return flood, rest
+
+    assert follow(world, src, frame).limits[1, 2] >= 1e6
+    url = api.reserve(1, 3, 7000, bandwidth="4Mbps")
+    assert shares(0)[1] > 0.88 * 6
+    flood, rest = shares(2)
+    assert flood > 2 < rest
+    assert shares(14)[0] > 0.8 * 6
+    assert shares(0)[1] > 0.88 * 6
+    api.release(url)
+    world.run(0.1)
+    assert follow(world, src, frame).limits[1, 2] >= 1e6
+
+
 def test_most_bookings_change_no_meter():
     world, api, _ = watched([(1, 2)], VOICE)
     write, changes = world.connections[1].write, []
@@ -43,7 +75,8 @@ def test_most_bookings_change_no_meter():
     world.connections[1].write = note
     for port in range(100):
         api.reserve(1, 2, port + 1, bandwidth="50kbps")
-    assert 5 <= len(changes) <= 10
+    by_meter = Counter(change[12:16] for change in changes)  # the port's, and the one for floods
+    assert [5 <= count <= 10 for count in by_meter.values()] == [True, True]
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ class PortMeter(Meter):
 
 
 PORT_SHARE = Meter(0)
-"""In a rule, it stands for the `PortMeter` of the rule's output port."""
+"""In a rule, it stands for the `PortMeter` of the rule's `metered_port`."""
 
 
 class Rule(NamedTuple):
@@ -66,3 +66,7 @@ class Rule(NamedTuple):
     def key(self) -> RuleKey:
         """A switch holds one rule for each key."""
         return self.priority, self.in_port, self.match
+
+    @property
+    def metered_port(self) -> int:
+        return TREE if self.kind in (Kind.TREE, Kind.FLOOD) else self.out_ports[0]

@@ -9,13 +9,13 @@ while the controller is away. A port with no rules yet sends its broadcasts to t
 which hands them to the other hosts itself.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from itertools import product
 
 from qos_app.control.common.failure import Failure
 from qos_app.control.common.questions import in_vlan
-from qos_app.control.common.rules import TREE
+from qos_app.control.common.rules import PORT_SHARE, TREE
 from qos_app.control.hosts.table import Host
 from qos_app.control.network.context import Context
 from qos_app.control.network.probes import sign_of_life
@@ -28,8 +28,10 @@ _LEAST_DRAIN, _MOST_DRAIN = 0.2, 2.0
 
 
 class Broadcast:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, on_ports: Callable[[int, list[int]], None]) -> None:
+        """`on_ports` is told the ports by which broadcasts leave a switch."""
         self._context = context
+        self._on_ports = on_ports
         self._topology = context.topology
         self.tree: set[LinkKey] = set()
         """Each cable once, by the direction that sorts first."""
@@ -74,6 +76,7 @@ class Broadcast:
     def forget_switch(self, dpid: int) -> None:
         self._without_group.discard(dpid)
         self._unconfirmed.discard(dpid)
+        self._on_ports(dpid, [])
         self._context.dataplane.replace(("broadcast", dpid), [])
 
     def role_of(self, key: LinkKey) -> str | None:
@@ -183,6 +186,8 @@ class Broadcast:
     def _install(self, switch: Switch) -> None:
         dpid, dataplane = switch.dpid, self._context.dataplane
         outputs = self._ports_of(switch)
+        self._on_ports(dpid, outputs)
+        meter = PORT_SHARE if (dpid, TREE) in self._context.limits_kbps else None
         # With a group for its outputs, a port that comes or goes changes no other port's rules.
         if switch.features.groups and dpid not in self._without_group:
             dataplane.set_tree(dpid, outputs, partial(self._group_refused, dpid))
@@ -190,9 +195,9 @@ class Broadcast:
         rules = []
         for at in (port.at for port in switch.ports.values()):
             if at in self._tree_ports:
-                rules += tree_rules.from_switch(at, outputs)
+                rules += tree_rules.from_switch(at, outputs, meter)
             elif at in self._open_ports:
-                rules += tree_rules.from_host(at, outputs, switch.features)
+                rules += tree_rules.from_host(at, outputs, meter, switch.features)
         if self._context.settings.marking == "keep":
             rules = [rule._replace(dscp=None) for rule in rules]
         self._unconfirmed.add(dpid)

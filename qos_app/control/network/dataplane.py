@@ -32,7 +32,10 @@ class Dataplane(Protocol):
         """Say which ports `TREE` stands for. It takes a group, which the switch may refuse."""
 
     def limit(self, at: Endpoint, kbps: int, on_refused: Callable[[], None]) -> None:
-        """Set the rate that `PORT_SHARE` stands for. It takes a meter, which may be refused."""
+        """Set the rate that `PORT_SHARE` stands for. It takes a meter, which may be refused.
+
+        The port `TREE` has the meter of the switch's broadcast rules.
+        """
 
     def stop_limiting(self, at: Endpoint) -> None:
         """The port's meter goes with the last rule that uses it."""
@@ -53,6 +56,9 @@ class Dataplane(Protocol):
 
     def poll(self, dpid: int, entries: Sequence[Kind]) -> None:
         """Answered by `Controller.ports_counted`, and `flows_counted` for each kind of entry."""
+
+    def count_floods(self, dpid: int, on_counted: Callable[[int], None]) -> None:
+        """Ask how many bytes of broadcast and multicast have come to the switch's rules."""
 
     def audit(self, dpid: int) -> None:
         """The switch seems to lack a rule: compare, and put right."""

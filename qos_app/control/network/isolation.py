@@ -2,13 +2,20 @@
 
 A priority queue does that by itself. Without one, the port's unbooked traffic shares a meter that
 lets through a little less than what is not booked, so the link's one queue stays empty.
+
+One rule copies a broadcast or multicast frame to many ports, so it cannot use their meters. Each
+switch has one more for such *floods*, and what that lets through is taken off the others.
 """
 
-from collections.abc import Callable, Iterable
+import heapq
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass
 from functools import partial
 from typing import Literal
 
+from qos_app.control.common.rules import TREE
 from qos_app.control.network.context import Context
+from qos_app.control.network.floods import FloodGauge
 from qos_app.control.network.topology import Endpoint, LinkKey
 
 Isolation = Literal["queue", "meter", "dscp", "none"]
@@ -20,6 +27,8 @@ _AFTER_BOOKING, _AFTER_RELEASE = 0.90, 0.96
 # Even a fully booked link lets a ping or an acknowledgement through.
 _TRICKLE_SHARE, _TRICKLE_KBPS = 0.0025, 8
 _NO_LIMIT_KBPS = 1_000_000_000
+# Floods always have what the band leaves, and get up to this share more when they need it.
+_MOST_FOR_FLOODS = 0.82
 
 
 def isolation_of(at: Endpoint, context: Context) -> Isolation:
@@ -30,13 +39,31 @@ def isolation_of(at: Endpoint, context: Context) -> Isolation:
     return "dscp" if context.settings.isolation == "dscp" else "none"
 
 
+@dataclass(slots=True)
+class _MeteredPort:
+    at: Endpoint
+    keys: list[LinkKey]
+    """Only a port on a segment has several links."""
+    capacity_kbps: float
+    booked_kbps: float = 0.0
+    flood_kbps: float = 0.0
+
+    @property
+    def free_kbps(self) -> float:
+        return self.capacity_kbps - self.booked_kbps
+
+
 class Isolator:
     def __init__(self, context: Context, on_change: Callable[[Endpoint], None]) -> None:
-        """`on_change` is told of each port that gains or loses its meter."""
+        """`on_change` is told of each port that gains or loses its meter, `TREE` among them."""
         self._context = context
         self._limits = context.limits_kbps
         self._on_change = on_change
-        self._capacities_kbps: dict[Endpoint, float] = {}
+        self._ports: dict[int, dict[int, _MeteredPort]] = {}
+        self._flooded: dict[int, Collection[int]] = {}
+        self._flood_limits: dict[int, int] = {}
+        """Of the switches at which a booking limits floods."""
+        self._floods = FloodGauge(context, self._tightest, self._floods_changed)
 
     def review(self, key: LinkKey) -> None:
         """The link is new, or its capacity or what its switch can do has changed."""
@@ -50,39 +77,86 @@ class Isolator:
         ):
             self.forget(at)
             return
-        self._capacities_kbps[at] = capacity * 1000
-        if is_new := at not in self._limits:
-            self._limits[at] = 0
-        self.follow_bookings([key])
-        if is_new:
-            self._on_change(at)
+        keys = [link.key for link in context.topology.links_at(at) if link.key.src == at] or [key]
+        port = _MeteredPort(at, keys, capacity * 1000 * len(keys))
+        self._ports.setdefault(at.dpid, {})[at.port] = port
+        new = [each for each in (at, Endpoint(at.dpid, TREE)) if each not in self._limits]
+        self._limits.update(dict.fromkeys(new, 0))
+        self._count_bookings(port)
+        self._share_out(at.dpid)
+        for each in new:
+            self._on_change(each)
 
     def forget(self, at: Endpoint) -> None:
-        if self._limits.pop(at, None) is not None:
-            del self._capacities_kbps[at]
-            self._context.dataplane.stop_limiting(at)
-            self._on_change(at)
+        if self._limits.pop(at, None) is None:
+            return
+        self._context.dataplane.stop_limiting(at)
+        ports = self._ports.get(at.dpid, {})
+        ports.pop(at.port, None)
+        self._share_out(at.dpid)
+        self._on_change(at)
+        if not ports:
+            self._ports.pop(at.dpid, None)
+            self.forget(Endpoint(at.dpid, TREE))
 
     def follow_bookings(self, keys: Iterable[LinkKey]) -> None:
         for key in keys:
-            if (limit := self._limits.get(key.src)) is not None:
-                booked_kbps = self._context.bookings.spoken_for(key) / 1000
-                wanted = _limit(limit, self._capacities_kbps[key.src], booked_kbps)
-                if wanted != limit:
-                    self._limits[key.src] = wanted
-                    refused = partial(self._refused, key.src)
-                    self._context.dataplane.limit(key.src, wanted, refused)
+            if (limit := self._limits.get(at := key.src)) is not None:
+                port = self._ports[at.dpid][at.port]
+                self._count_bookings(port)
+                if _limit(limit, port) != limit:
+                    self._share_out(at.dpid)
+
+    def follow_tree(self, dpid: int, ports: Collection[int]) -> None:
+        """Floods now leave the switch by these ports."""
+        self._flooded[dpid] = ports
+        if not ports:
+            del self._flooded[dpid]
+        self._share_out(dpid)
+
+    def _count_bookings(self, port: _MeteredPort) -> None:
+        port.booked_kbps = sum(map(self._context.bookings.spoken_for, port.keys)) / 1000
+
+    def _share_out(self, dpid: int) -> None:
+        """Set all of a switch's meters. Only those that change cost a message."""
+        ports, tree = list(self._ports.get(dpid, {}).values()), Endpoint(dpid, TREE)
+        flooded = self._flooded.get(dpid, ()) if tree in self._limits else ()
+        exposed = [port for port in ports if port.booked_kbps and port.at.port in flooded]
+        least_free = min((port.free_kbps for port in exposed), default=0)
+        flood_kbps = max(0, min(self._floods.allowance_kbps, _MOST_FOR_FLOODS * least_free))
+        for port in ports:
+            port.flood_kbps = flood_kbps if port.at.port in flooded else 0
+        wanted = {port.at: _limit(self._limits[port.at], port) for port in ports}
+        if exposed:
+            spare = (1 - _MOST_SHARE) * min(wanted[port.at] for port in exposed)
+            self._flood_limits[dpid] = int(max(flood_kbps + spare, _TRICKLE_KBPS))
+        else:
+            self._flood_limits.pop(dpid, None)
+        wanted[tree] = self._flood_limits.get(dpid, _NO_LIMIT_KBPS)
+        for at, kbps in wanted.items():
+            if self._limits.get(at, kbps) != kbps:
+                self._limits[at] = kbps
+                self._context.dataplane.limit(at, kbps, partial(self._refused, at))
+
+    def _tightest(self, count: int) -> list[int]:
+        return heapq.nsmallest(count, self._flood_limits, key=self._flood_limits.__getitem__)
+
+    def _floods_changed(self) -> None:
+        for dpid in list(self._flood_limits):
+            self._share_out(dpid)
 
     def _refused(self, at: Endpoint) -> None:
-        self._context.journal.fault("failed_installs", f"{at} gets no meter for best effort")
+        what = f"switch {at.dpid} gets no meter for broadcast"
+        what = what if at.port == TREE else f"{at} gets no meter for best effort"
+        self._context.journal.fault("failed_installs", what)
         self.forget(at)
 
 
-def _limit(present: int, capacity: float, booked: float) -> int:
-    if not booked:
+def _limit(present: int, port: _MeteredPort) -> int:
+    if not port.booked_kbps:
         return _NO_LIMIT_KBPS
-    free = capacity - booked
+    free = port.free_kbps - port.flood_kbps
     if _LEAST_SHARE * free <= present <= _MOST_SHARE * free:
         return present
     share = _AFTER_BOOKING if present > _MOST_SHARE * free else _AFTER_RELEASE
-    return int(max(share * free, _TRICKLE_SHARE * capacity, _TRICKLE_KBPS))
+    return int(max(share * free, _TRICKLE_SHARE * port.capacity_kbps, _TRICKLE_KBPS))
