@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from math import inf
 
+import networkx
+
 from qos_app.cli.client import Client
 from qos_app.cli.display import Json, traffic_text
 from qos_app.cli.finding import Finding
@@ -18,6 +20,7 @@ _UNPLUG = "nothing, if the loop is meant as a spare; else unplug it"
 _FAULTS = {
     "wrong_versions": ("OpenFlow version", "ovs-vsctl set bridge BRIDGE protocols=OpenFlow13"),
     "unreachable_tables": ("table", "mend table 0 with ovs-ofctl, or change `table` and restart"),
+    "duplicate_dpids": ("duplicate dpid", "give each switch a datapath id of its own"),
     "switch_errors": ("switch errors", _NO_ROOM),
     "failed_installs": ("refused rules", _NO_ROOM),
     "missing_rules": ("lost rules", "they were put back; find the program that deletes them"),
@@ -34,7 +37,9 @@ def symptoms(client: Client, switches: Sequence[Json]) -> Iterator[Finding]:
         yield Finding("warn", "switches", "none is served", remedy)
     yield from _faults(stats.get("latest_faults", {}))
     yield from _switches(switches, names)
-    yield from _links(client.get("/v1/links"), names)
+    links = client.get("/v1/links")
+    yield from _reach(switches, links, names)
+    yield from _links(links, names)
     for state in ("degraded", "refused"):
         yield from _flows(client, state, stats[f"{state}_flows"])
 
@@ -57,6 +62,18 @@ def _switches(switches: Sequence[Json], names: SwitchNames) -> Iterator[Finding]
         if port["role"] == "looped"
     ]:
         yield Finding("warn", "loops", f"shut out for a loop: {_some(looped)}", _UNPLUG)
+
+
+def _reach(
+    switches: Sequence[Json], links: Sequence[Json], names: SwitchNames
+) -> Iterator[Finding]:
+    graph = networkx.empty_graph((switch["dpid"] for switch in switches), networkx.DiGraph)
+    graph.add_edges_from((link["src"]["dpid"], link["dst"]["dpid"]) for link in links)
+    parts = sorted(networkx.strongly_connected_components(graph), key=lambda p: (-len(p), min(p)))
+    if apart := [names.of(dpid) for part in parts[1:] for dpid in sorted(part)]:
+        found = f"no links lead both ways between {names.of(min(parts[0]))} and {_some(apart)}"
+        remedy = "look for the missing one in `qos-app links`; a port or a switch may be down"
+        yield Finding("warn", "reach", found, remedy)
 
 
 def _links(links: Sequence[Json], names: SwitchNames) -> Iterator[Finding]:

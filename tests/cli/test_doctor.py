@@ -1,7 +1,9 @@
 """`qos-app doctor` on a running controller."""
 
 import json
+import re
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -19,6 +21,19 @@ def warnings(world):
     findings = [each for each in symptoms(api, api.get("/v1/switches")) if each.status != "ok"]
     assert all(finding.remedy for finding in findings)
     return {finding.check: finding.found for finding in findings}
+
+
+def test_the_troubleshooting_page_names_exactly_the_checks_that_doctor_makes():
+    root = Path(__file__).parents[2]
+    source = "".join(
+        (root / f"qos_app/cli/{name}.py").read_text(encoding="utf-8")
+        for name in ("diagnosis", "symptoms")
+    )
+    named = r'(?:Finding\(\s*"\w+",|_port\(|_Feature\(|": \()\s*"([^"]+)"'
+    checks = {*re.findall(named, source), "bridge", "degraded flow", "refused flow"}
+    page = (root / "docs/troubleshooting.md").read_text(encoding="utf-8")
+    last_cells = "".join(re.findall(r"(?m)\| (`[^|]*`) \|$", page))
+    assert {*re.findall("`([^`]+)`", last_cells), "bridges"} == checks
 
 
 def test_a_sound_network_has_no_symptom():
@@ -56,6 +71,7 @@ def test_troubled_flows_with_their_reasons_and_what_a_switch_refused():
     assert "10.0.0.2:5060: " in found["refused flow"]
     assert "the best on offer is 4" in found["refused flow"]
     assert found["refused flows"] == "2 more"
+    assert found["reach"] == "no links lead both ways between s1 and s3"
     world.switches[2].room["meter"] = 0
     call(world, 2, 1)
     assert "switch 2 refused a meter: OFPMMFC_OUT_OF_METERS" in warnings(world)["refused rules"]
