@@ -143,6 +143,21 @@ def test_a_host_on_what_seems_a_cable_is_not_placed_on_the_segment_that_first_he
     all_is_delivered_once(world)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_learning_switch_is_not_told_where_a_host_is_while_that_is_in_doubt(seed):
+    world, (_, cable) = network([], [(1, 2), (2, 3)], passes_lldp=False, hosts_on_bridges=False)
+    cable.passes_lldp = True
+    world.run(4)
+    world.random.seed(seed)
+    world.channel_delay = 0.0002, 0.02  # so that the host's answers can outrun what we say
+    src, dst = world.hosts[1], cable.add_host(7)
+    src.send(packets.arp(1, src.mac, src.ip, packets.BROADCAST, dst.ip))
+    world.run(0.02)
+    src.send(src.frame(dst, 9))
+    world.run(1)
+    assert len(datagrams(dst)) == 1
+
+
 @either_kind
 def test_reservations_cross_it_and_reach_its_hosts(passes_lldp):
     world, _ = network(*SHAPES["between two"], passes_lldp)
