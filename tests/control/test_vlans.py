@@ -71,6 +71,18 @@ def test_with_no_vlan_named_silent_untagged_hosts_come_before_tagged_ones():
     oracle.at_rest()
 
 
+@both_families
+@pytest.mark.parametrize("known_by", ["a third host", "a service"])
+def test_with_no_vlan_named_silent_hosts_are_sought_in_the_vlans_in_use(known_by, ipv6):
+    services = [{**VOICE, "match": {"vlan": 10}}] if known_by == "a service" else []
+    world, oracle = twins(*services, speak=False)
+    if not services:
+        world.hosts[3].vlan = 10
+        world.hosts[3].announce()
+    assert ask(oracle.client, ipv6).status_code == 201
+    assert way(world, 1, 4, ipv6=ipv6) == ([world.hosts[4]], 2000)
+
+
 def test_an_address_in_two_vlans_needs_the_vlan_named():
     _, oracle = twins()
     refused = ask(oracle.client)

@@ -97,7 +97,8 @@ class HostSearch:
         owners = [self.hosts.owners(address) for address in addresses]
         vlans = [vlan] if vlan is not None else sorted({UNTAGGED}.union(*owners))
         if tries < _TRIES and tries % _TRIES_PER_QUESTION == 0:
-            for each in vlans[:_MOST_VLANS_ASKED]:
+            others = self._vlans_in_use() if tries and vlan is None else []
+            for each in list(dict.fromkeys(vlans + others))[:_MOST_VLANS_ASKED]:
                 # A guess serves for now, but its address may have a true owner.
                 self.ask_for((a for a in addresses if (a, each) not in self.hosts.claimed), each)
                 for src, dst in permutations(addresses, 2) if tries else ():
@@ -112,6 +113,10 @@ class HostSearch:
             self._context.schedule.after(
                 _PAUSE, lambda: self.find(addresses, then, vlan, tries + 1)
             )
+
+    def _vlans_in_use(self) -> list[int]:
+        named = (service.selector.vlan for service in self._context.settings.services)
+        return [*(vlan for vlan, _ in (+self.hosts.vlans).most_common()), *filter(None, named)]
 
     def _send(self, frame: bytes, vlan: int) -> None:
         self._broadcast.deliver(questions.in_vlan(frame, vlan), None)

@@ -3,6 +3,7 @@
 Each VLAN is a network of its own: the same MAC or IP address in two of them is two hosts.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -32,6 +33,8 @@ class HostTable:
     def __init__(self) -> None:
         self.claimed: set[tuple[Address, int]] = set()
         """The addresses that their hosts have said are theirs, by VLAN. The rest are guesses."""
+        self.vlans: Counter[int] = Counter()
+        """How many hosts each has."""
         self._by_mac: dict[int, dict[int, Host]] = {}
         self._by_address: dict[Address, dict[int, Host]] = {}
         self._by_port: dict[Endpoint, dict[Host, None]] = {}
@@ -64,6 +67,7 @@ class HostTable:
         host = self.get(mac, vlan)
         if host is None:
             host = self._by_mac.setdefault(mac, {})[vlan] = Host(mac, at, now, vlan)
+            self.vlans[vlan] += 1
         else:
             _take_out(self._by_port, host.at, host)
             host.at, host.seen_at = at, now
@@ -87,6 +91,7 @@ class HostTable:
     def forget(self, host: Host) -> None:
         _take_out(self._by_port, host.at, host)
         _take_out(self._by_mac, host.mac, host.vlan)
+        self.vlans[host.vlan] -= 1
         for address in list(host.addresses):
             self._unassign(host, address)
 
