@@ -4,16 +4,12 @@ The few that come by the thousand are unpacked here; the framework parses the re
 """
 
 import struct
-from collections.abc import Mapping
-from ipaddress import ip_address
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-from qos_app.control.common.match import Masked, Match
 from qos_app.control.common.rules import Meter, Rule
 from qos_app.control.network.topology import PortCounters, PortDescription, Queues
-from qos_app.openflow import cookies
-from qos_app.openflow.encode import TREE_GROUP, Failover
+from qos_app.openflow.encode import Failover
 from qos_app.openflow.framework import ofproto as of
 from qos_app.openflow.framework import parser
 
@@ -28,17 +24,9 @@ _FLOW_REMOVED = struct.Struct("!8xQ2xB")
 _FLOW_STATS = struct.Struct("!H22xQ8xQ")
 _AGGREGATE = struct.Struct("!32xI")
 _PORT_STATS = struct.Struct("!I4x8Q32xII")
-_WITH_LENGTHS = (of.OFPMP_FLOW, of.OFPMP_GROUP_DESC, of.OFPMP_METER_CONFIG)
+_WITH_LENGTHS = (of.OFPMP_GROUP_DESC, of.OFPMP_METER_CONFIG)
 _PORT_DISABLED = of.OFPPC_PORT_DOWN | of.OFPPC_NO_RECV | of.OFPPC_NO_FWD | of.OFPPC_NO_PACKET_IN
 _PORT_DEAD = of.OFPPS_LINK_DOWN | of.OFPPS_BLOCKED
-_MATCH_FIELDS = {
-    **{name: name for name in ("eth_dst", "eth_src", "eth_type", "icmpv6_type")},
-    "vlan_vid": "tag",
-    "ip_dscp": "dscp",
-    "ip_proto": "protocol",
-    **{f"{ip}_{end}": end for ip in ("ipv4", "ipv6") for end in ("src", "dst")},
-    **{f"{l4}_{end}": f"{end}_port" for l4 in ("tcp", "udp", "sctp") for end in ("src", "dst")},
-}
 
 
 class FoundRule(NamedTuple):
@@ -150,7 +138,7 @@ def is_real_port(number: int) -> bool:
 def port_description(port: Any) -> PortDescription:
     is_down = port.config & _PORT_DISABLED or port.state & _PORT_DEAD
     name = port.name.decode(errors="replace") if isinstance(port.name, bytes) else port.name
-    mac = _number("eth", port.hw_addr)
+    mac = int(port.hw_addr.replace(":", ""), 16)
     return PortDescription(port.port_no, name, mac, not is_down, port.curr_speed / 1000)
 
 
@@ -191,45 +179,7 @@ def failover(group: Any) -> Failover | None:
     return Failover(first.watch_port, second.watch_port, turns_back)
 
 
-def found_rule(dpid: int, stats: Any, groups: Mapping[int, Failover | None]) -> FoundRule | None:
-    if (kind := cookies.kind_of(stats.cookie)) is None:
-        return None
-    meter_id = group_id = fallback = None
-    out_ports = []
-    for instruction in stats.instructions:
-        if isinstance(instruction, parser.OFPInstructionMeter):
-            meter_id = instruction.meter_id
-        for action in getattr(instruction, "actions", ()):
-            if isinstance(action, parser.OFPActionOutput):
-                out_ports.append(action.port)
-            elif isinstance(action, parser.OFPActionGroup) and action.group_id != TREE_GROUP:
-                group_id = action.group_id
-                if group := groups.get(group_id):
-                    out_ports, fallback = [group.port], group.fallback
-    fields = dict(stats.match.items())
-    values: dict[str, Any] = {
-        _MATCH_FIELDS[name]: _value(name, value)
-        for name, value in fields.items()
-        if name in _MATCH_FIELDS
-    }
-    in_port = fields.get("in_port")
-    rule = Rule(dpid, kind, stats.priority, in_port, Match(**values), tuple(out_ports), fallback)
-    return FoundRule(rule, stats.cookie, meter_id, group_id)
-
-
 def error_text(error: Any) -> str:
     if error.type == of.OFPET_EXPERIMENTER:
         return "a vendor's own error"
     return str(of.ofp_error_code_to_str(error.type, error.code))
-
-
-def _value(name: str, value: Any) -> int | Masked:
-    if isinstance(value, tuple):
-        return Masked(_number(name, value[0]), _number(name, value[1]))
-    return _number(name, value)
-
-
-def _number(name: str, value: int | str) -> int:
-    if isinstance(value, int):
-        return value
-    return int(value.replace(":", ""), 16) if name.startswith("eth") else int(ip_address(value))

@@ -10,6 +10,7 @@ from qos_app.control.network.topology import Features, PortDescription
 from qos_app.openflow import cookies, decode, encode
 from qos_app.openflow.encode import Failover
 from qos_app.openflow.framework import ofproto as of
+from qos_app.openflow.listed_rules import listed_rules, with_group
 from qos_app.openflow.session import Session
 
 _QUESTIONS = {
@@ -47,16 +48,13 @@ def survey(session: Session, table_id: int, then: Callable[[Survey | None], None
         if answers["ports"] is None or answers["rules"] is None:
             then(None)
         else:
-            then(
-                _read(
-                    session.dpid, table_id, {name: found or [] for name, found in answers.items()}
-                )
-            )
+            then(_read(table_id, {name: found or [] for name, found in answers.items()}))
 
     # The lists must show every change that was sent before.
     session.fence()
     for name, question in _QUESTIONS.items():
-        session.ask(question, partial(answered, name))
+        read = partial(listed_rules, session.dpid) if name == "rules" else decode.entries
+        session.ask(question, partial(answered, name), read)
 
 
 def count_bytes(
@@ -76,13 +74,12 @@ def count_bytes(
         session.ask(rules, answered, decode.byte_counts)
 
 
-def _read(dpid: int, table_id: int, answers: dict[str, list[Any]]) -> Survey:
+def _read(table_id: int, answers: dict[str, list[Any]]) -> Survey:
     capacity = max(map(decode.meter_capacity, answers["meter_features"]), default=0)
     groups = {group.group_id: decode.failover(group) for group in answers["groups"]}
     by_table: dict[int, list[decode.FoundRule]] = {}
-    for stats in answers["rules"]:
-        if rule := decode.found_rule(dpid, stats, groups):
-            by_table.setdefault(stats.table_id, []).append(rule)
+    for table, rule in answers["rules"]:
+        by_table.setdefault(table, []).append(with_group(rule, groups))
     return Survey(
         [decode.port_description(p) for p in answers["ports"] if decode.is_real_port(p.port_no)],
         Features(

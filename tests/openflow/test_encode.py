@@ -1,5 +1,6 @@
 """Our bytes against those of the framework's own encoder."""
 
+import struct
 from ipaddress import ip_network
 from types import SimpleNamespace
 
@@ -10,6 +11,7 @@ from qos_app.control.common.rules import Kind, Meter, Rule
 from qos_app.openflow import cookies, decode, encode, roles
 from qos_app.openflow.framework import ofproto as of
 from qos_app.openflow.framework import parser as p
+from qos_app.openflow.listed_rules import listed_rules
 
 DP = SimpleNamespace(ofproto=of, ofproto_parser=p)
 MAC = "00:00:00:00:01:02"
@@ -70,8 +72,13 @@ def test_a_rule_is_encoded_as_the_framework_would_and_reads_back(match, fields):
     )
     ours = encode.add_rule(rule, cookies.cookie_of(rule), 9, None, 2).pack(7)
     assert ours == packed(theirs)
-    found = decode.found_rule(1, p.OFPFlowMod.parser(DP, 4, 14, len(ours), 7, ours), {})
-    assert (found.rule[:6], found.meter_id) == (rule[:6], 9)
+    listing = struct.pack("!HB9xH10x8s16x", len(ours), 2, 4000, ours[8:16]) + ours[48:]
+    reply = bytes(16) + listing
+    [(table, found)] = listed_rules(1, reply)
+    assert (table, found.rule[:6], found.meter_id) == (2, rule[:6], 9)
+    for length in range(17, len(reply)):
+        with pytest.raises(decode.MalformedMessageError):
+            listed_rules(1, reply[:length])
 
 
 def bucket(watched, port):
