@@ -74,7 +74,7 @@ class QosApp(App):
     def _read(self) -> None:
         while self.is_active:
             self._wires.wait()
-            self._loop.run(lambda: self._loop.receive(self._wires.poll()))
+            self._loop.receive(self._wires.poll)
 
     def _say_if_no_switch_came(self) -> None:
         if not self._has_had_a_switch:

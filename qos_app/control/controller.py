@@ -89,6 +89,15 @@ class Controller:
         """Take back more of the store, oldest first, before any switch is up or any timer runs."""
         self.reservations.restore(stored)
 
+    def inherit(self, rule: Rule) -> None:
+        """An earlier run left this rule on a switch that is about to come up."""
+        self._recovery.inherit(rule)
+
+    @property
+    def is_recovering(self) -> bool:
+        """Whether flows may yet claim rules that an earlier run left."""
+        return self._recovery.is_under_way
+
     def switch_up(
         self,
         dpid: int,
@@ -110,7 +119,7 @@ class Controller:
         without = f", without {' or '.join(lacks)}" if lacks else ""
         context.journal.record("switch-up", f"switch {dpid} is connected{without}")
         self._install_punts(dpid)
-        self._recovery.inherit(inherited)
+        self._recovery.switch_up(dpid)
         self._ledger.switch_returned(dpid)
         trunks = {r.in_port for r in inherited if r.in_port and r.kind in (Kind.TRANSIT, Kind.TREE)}
         self.discovery.switch_up(switch, ports, trunks, is_blank)

@@ -10,10 +10,9 @@ from qos_app.control.common.rules import Kind, Rule
 from qos_app.control.common.schedule import Schedule
 from qos_app.control.controller import Controller
 from qos_app.control.flows.flow import Flow
-from qos_app.control.flows.recovery import PATIENCE
 from qos_app.control.network.topology import Endpoint
 from qos_app.control.pipeline.punts import PROBE_KEY
-from qos_app.openflow import cookies, decode, encode, roles
+from qos_app.openflow import cookies, decode, encode, inheritance, roles
 from qos_app.openflow.audit import Auditor
 from qos_app.openflow.entrance import TRIAL_FRAME
 from qos_app.openflow.entry import Entry, Surroundings
@@ -23,8 +22,6 @@ from qos_app.openflow.installer import Installer
 from qos_app.openflow.session import ANSWER_TIME, Channel, Session
 from qos_app.openflow.survey import Survey, count_bytes
 
-# Longer than control waits before it gives up on the flows that they belong to.
-INHERITANCE_TIME = PATIENCE + 8
 _CHECK_PERIOD = 0.5
 _QUIET_TIME = 6.0
 _SURVEY_TIME = 30.0
@@ -53,7 +50,7 @@ class Fabric:
             self._doubt,
         )
         self._installer = Installer(schedule, surroundings)
-        self._greeter = Greeter(schedule, journal, table_id, self._serve, self._close)
+        self._greeter = Greeter(schedule, journal, table_id, self._surveyed, self._close)
         self._auditor = Auditor(
             schedule,
             journal,
@@ -209,7 +206,13 @@ class Fabric:
         self._by_dpid[session.dpid] = session
         self._greeter.greet(session, self._mastership)
 
+    def _surveyed(self, session: Session, found: Survey) -> None:
+        inherited = [] if session.dpid in self._met else found.rules
+        inheritance.hand_over(inherited, self.controller, partial(self._serve, session, found))
+
     def _serve(self, session: Session, found: Survey) -> None:
+        if session.has_ended:
+            return
         dpid, table = session.dpid, self._installer.tables[session.dpid]
         is_new = dpid not in self._met
         self._met.add(dpid)
@@ -218,7 +221,7 @@ class Fabric:
             table.give_up_transit()
         table.reconcile(session, found, inherit=bool(inherited))
         if inherited:
-            self._schedule.after(INHERITANCE_TIME, table.stop_inheriting)
+            inheritance.clear_later(table, self.controller)
         session.is_ready = True
         self.controller.switch_up(dpid, found.ports, found.features, inherited, not found.rules)
         self._auditor.watch(session)

@@ -6,6 +6,8 @@ just a restart whose switches are connected already.
 
 import logging
 import secrets
+import time
+from collections import deque
 from collections.abc import Callable, Iterable
 from http import HTTPStatus
 from typing import Any, TypeVar
@@ -32,6 +34,7 @@ Post = Callable[[Callable[[], None]], None]
 log = logging.getLogger("qos_app")
 
 _COMMAND_TIME = 30.0
+_READING_TIME = 0.02
 
 
 class Loop:
@@ -77,18 +80,31 @@ class Loop:
                 self._failed()
             self._busy += self._clock.now() - began_at
 
-    def receive(self, arrivals: Iterable[Arrival]) -> None:
-        """Messages that were all read just now."""
-        schedule = self.journal.schedule
+    def receive(self, poll: Callable[[], Iterable[Arrival]]) -> None:
+        """From outside the loop: read the sockets, and handle what came in as many turns as needed.
+
+        A thousand switches may all have a long answer for us at once.
+        """
+        arrivals: deque[Arrival] = deque()
+        self.run(lambda: arrivals.extend(poll()))
         arrived_at = self._clock.now()
         busy, self._busy = self._busy, 0.0
-        for channel, messages, backlog in arrivals:
-            schedule.now, schedule.blur = self._clock.now(), busy + backlog
-            for message in messages:
-                try:
-                    self.fabric.received(channel, message, arrived_at)
-                except Exception:
-                    self._failed()
+
+        def take_turn() -> None:
+            schedule, ends_at = self.journal.schedule, time.monotonic() + _READING_TIME
+            while arrivals and time.monotonic() < ends_at:
+                channel, messages, backlog = arrivals.popleft()
+                schedule.now, schedule.blur = self._clock.now(), busy + backlog
+                for message in messages:
+                    try:
+                        self.fabric.received(channel, message, arrived_at)
+                    except Exception:
+                        self._failed()
+
+        self.run(take_turn)
+        while arrivals:
+            eventlet.sleep()
+            self.run(take_turn)
 
     def run_timers(self) -> None:
         def send_at_once() -> None:  # since probes bear the time

@@ -4,7 +4,7 @@ import struct
 
 import pytest
 
-from qos_app.openflow.fabric import INHERITANCE_TIME
+from qos_app.openflow.inheritance import INHERITANCE_TIME
 from tests.model import packets
 from tests.model.journey import follow
 from tests.model.networks import DIAMOND, FAST, SQUARE, VOICE, call, judge, running

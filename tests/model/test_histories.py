@@ -8,7 +8,7 @@ import os
 
 import pytest
 
-from qos_app.openflow.fabric import INHERITANCE_TIME
+from qos_app.openflow.inheritance import INHERITANCE_TIME
 from tests.model.client import Client
 from tests.model.consistency import indexes_equal_recompute
 from tests.model.oracle import Oracle

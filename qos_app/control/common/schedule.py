@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeVar
@@ -21,6 +22,7 @@ class Schedule:
         self._timers: list[tuple[float, int, Callable[[], object]]] = []
         self._order = itertools.count()
         self._restarts: list[Callable[[], None]] = []
+        self._slices: deque[Callable[[], None]] = deque()
 
     @property
     def has_timers_due(self) -> bool:
@@ -70,6 +72,40 @@ class Schedule:
 
         take_turn(0)
         return lambda: is_unfinished
+
+    def in_turns(
+        self,
+        items: Sequence[T],
+        action: Callable[[T], object],
+        size: int,
+        then: Callable[[], None] = lambda: None,
+    ) -> None:
+        """Work through `size` items now, and the rest whenever there is time.
+
+        Unlike `spread`, it has no deadline: a turn takes one slice, however many such jobs wait.
+        """
+
+        def do_slice(start: int) -> None:
+            try:
+                for item in items[start : start + size]:
+                    action(item)
+            finally:  # one item's error does not end the job
+                if start + size >= len(items):
+                    then()
+                else:
+                    self._slices.append(partial(do_slice, start + size))
+                    if len(self._slices) == 1:
+                        self.after(0, self._do_next_slice)
+
+        do_slice(0)
+
+    def _do_next_slice(self) -> None:
+        try:
+            self._slices[0]()
+        finally:
+            self._slices.popleft()
+            if self._slices:
+                self.after(0, self._do_next_slice)
 
     def advance(self, now: float, between: Callable[[], None] = lambda: None) -> None:
         """Run the timers that are due. Those that they set wait for the next call."""

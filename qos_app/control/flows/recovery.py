@@ -6,7 +6,7 @@ is in the store; any other flow is known by its entry rule. Until a flow is take
 bandwidth is kept free wherever one of its rules sends packets.
 """
 
-from collections.abc import Callable, Iterable
+from functools import partial
 
 from qos_app.control.common.match import Match, address_of
 from qos_app.control.common.rules import ENTRIES, Kind, Rule
@@ -14,7 +14,7 @@ from qos_app.control.flows.admission import Admission
 from qos_app.control.flows.flow import Flow, Stage
 from qos_app.control.flows.forwarding import Forwarding
 from qos_app.control.flows.lifecycle import Change
-from qos_app.control.flows.trail import Trail
+from qos_app.control.flows.trail import NOWHERE, Trail
 from qos_app.control.hosts.learning import Learning
 from qos_app.control.hosts.table import HostTable
 from qos_app.control.network.context import Context
@@ -27,7 +27,8 @@ from qos_app.control.pipeline.placement import Conversation, Placement, Traffic
 PATIENCE = 12.0
 _LINK_PATIENCE = 3.0
 _STEP = 0.2
-_FLOWS_PER_TURN = 50
+_INSTALL_TIME = 3.0
+_FLOWS_PER_TURN, _RULES_PER_TURN = 50, 200
 
 _Key = tuple[int, Match]
 """What all the rules of one match have in common, from entry to exit."""
@@ -48,47 +49,64 @@ class Recovery:
         self._learning = learning
         self._admission = admission
         self._forwarding = forwarding
-        self._started_at = self._last_inherited_at = context.now
+        self._last_inherited_at = context.now
+        self._taken_back_at = float("-inf")
+        self._ownerless: dict[int, list[Rule]] = {}
+        """By switch, until it is up and they can be removed."""
         self._host_ports: set[Endpoint] = set()
         self._unclaimed: dict[_Key, Trail] = {}
         self._claimed: dict[Flow, Trail] = {}
         """Whatever its flow's new rules do not replace goes when those are confirmed."""
         self._stored: dict[_Key, Trail] = {}
-        self._is_sweeping: Callable[[], bool] = lambda: False
         admission.lifecycle.listen(Change.RESTORE, self._expect)
         admission.ledger.listen(self._placed)
-        context.schedule.every(lambda: _STEP, self._step)
+        context.schedule.after(_STEP, self._sweep)
 
     def _expect(self, flow: Flow, *_: object) -> None:
         """Be ready to know a stored reservation's rules."""
         if not flow.is_reservation:
             return
         assert flow.demands
-        self._started_at = self._last_inherited_at = self._context.now
+        self._last_inherited_at = self._context.now
         trail = self._claimed[flow] = Trail(flow.demands.bandwidth_bps, flow)
         for leg in flow.traffic.legs():
             priority = priorities.of_entry(leg.match, leg.selector)
             for match in leg.matches():
                 # A switch that cannot mask a port holds a rule for each.
-                for each in (match, *match.with_exact_ports()):
+                exact = match.with_exact_ports() if match.has_port_masks else []
+                for each in (match, *exact):
                     self._stored[_key(priority, each)] = trail
 
-    def inherit(self, rules: Iterable[Rule]) -> None:
-        ownerless = []
+    @property
+    def is_under_way(self) -> bool:
+        is_installing = self._context.now - self._taken_back_at < _INSTALL_TIME
+        return bool(self._admission.lifecycle.restoring or self._unclaimed or is_installing)
+
+    def inherit(self, rule: Rule) -> None:
+        if rule.in_port is None:
+            return
+        self._last_inherited_at = self._context.now
+        if rule.kind not in (Kind.TRANSIT, Kind.TREE):
+            self._host_ports.add(Endpoint(rule.dpid, rule.in_port))
+        if rule.kind not in (Kind.TRANSIT, Kind.ROUTED, *ENTRIES):
+            return
+        if trail := self._trail_of(rule):
+            trail.add(rule)
+            self._presume(trail, rule)
+        else:
+            self._discard([rule])
+
+    def switch_up(self, dpid: int) -> None:
+        """All its rules have been inherited."""
+        ownerless = self._ownerless.pop(dpid, [])
+        discard = self._context.dataplane.discard
+        self._context.schedule.in_turns(ownerless, lambda rule: discard([rule]), _RULES_PER_TURN)
+
+    def _discard(self, rules: list[Rule]) -> None:
         for rule in rules:
-            if rule.in_port is None:
-                continue
-            self._last_inherited_at = self._context.now
-            if rule.kind not in (Kind.TRANSIT, Kind.TREE):
-                self._host_ports.add(Endpoint(rule.dpid, rule.in_port))
-            if rule.kind not in (Kind.TRANSIT, Kind.ROUTED, *ENTRIES):
-                continue
-            if trail := self._trail_of(rule):
-                trail.add(rule)
-                self._presume(trail, rule)
-            else:
-                ownerless.append(rule)
-        self._context.dataplane.discard(ownerless)
+            if rule.dpid not in self._topology.switches:
+                self._ownerless.setdefault(rule.dpid, []).append(rule)
+        self._context.dataplane.discard(rules)
 
     def _trail_of(self, rule: Rule) -> Trail | None:
         """None for a reservation that was never stored, is released, or has new rules."""
@@ -110,29 +128,29 @@ class Recovery:
         new = {Endpoint(rule.dpid, port) for port in ports if port} - trail.presumed_at
         if flow := trail.reservation:
             new -= {key.src for held in flow.held for key in held.booked_links}
-        trail.presumed_at |= new
-        self._admission.ledger.presume(new, trail.bandwidth_bps)
+        if new:
+            trail.presumed_at |= new
+            self._admission.ledger.presume(new, trail.bandwidth_bps)
 
     def _stop_presuming(self, trail: Trail) -> None:
         self._admission.ledger.presume(trail.presumed_at, -trail.bandwidth_bps)
-        trail.presumed_at = set()
+        trail.presumed_at = NOWHERE
 
     def _drop(self, trail: Trail) -> None:
         self._stop_presuming(trail)
-        self._context.dataplane.discard(trail.rules)
+        self._discard(trail.rules)
 
     def _placed(self, flow: Flow) -> None:
         if flow in self._claimed and (flow.confirmed is None or not flow.doubt):
             self._drop(self._claimed.pop(flow))
 
-    def _step(self) -> None:
-        if self._is_sweeping():
-            return
-        waiting: list[Flow | _Key] = [*self._admission.lifecycle.restoring, *self._unclaimed]
-        turns = 1 + len(waiting) // _FLOWS_PER_TURN
-        self._is_sweeping = self._context.schedule.spread(waiting, self._look_at, turns)
+    def _sweep(self) -> None:
         if not self._claimed:
             self._stored.clear()
+        schedule = self._context.schedule
+        waiting: list[Flow | _Key] = [*self._admission.lifecycle.restoring, *self._unclaimed]
+        again = partial(schedule.after, _STEP, self._sweep)
+        schedule.in_turns(waiting, self._look_at, _FLOWS_PER_TURN, again)
 
     def _look_at(self, waiting: Flow | _Key) -> None:
         if isinstance(waiting, Flow):
@@ -140,6 +158,7 @@ class Recovery:
                 self._resume(waiting)
         elif self._adopt(self._unclaimed[waiting]):
             del self._unclaimed[waiting]
+            self._taken_back_at = self._context.now
 
     def _resume(self, flow: Flow) -> None:
         trail, traffic, stored = self._claimed.get(flow), flow.traffic, flow.confirmed
@@ -155,6 +174,7 @@ class Recovery:
             is_ours = trail.entry and (trail.entry.dpid, trail.entry.in_port) == traffic.src
             if plan and is_ours and dst == traffic.dst and not traffic.routers:
                 self._take_back(flow, trail, plan)
+        self._taken_back_at = self._context.now
         self._admission.lifecycle.apply(flow, Change.RESUME)
         if has_ends:
             self._recall_hosts(flow)
@@ -256,7 +276,7 @@ class Recovery:
         return is_down and self._context.now - self._last_inherited_at > _LINK_PATIENCE
 
     def _may_yet_appear(self, switches: list[int]) -> bool:
-        now, since = self._context.now, self._started_at
+        now, since = self._context.now, self._last_inherited_at
         if not all(map(self._topology.is_connected, switches)):
             return now - since < PATIENCE
         newest = max(self._topology.switches[dpid].since for dpid in switches)

@@ -6,6 +6,8 @@ from qos_app.control.common.rules import ENTRIES, Kind, Rule
 from qos_app.control.flows.flow import Flow
 from qos_app.control.network.topology import Endpoint, LinkKey, Path, Role, Topology
 
+NOWHERE = frozenset[Endpoint]()
+
 
 @dataclass(eq=False, slots=True)
 class Trail:
@@ -16,7 +18,7 @@ class Trail:
     transit: dict[Endpoint, Rule] = field(default_factory=dict)
     rules: list[Rule] = field(default_factory=list)
     """All of them. A range of ports has several at each hop, and one stands for those above."""
-    presumed_at: set[Endpoint] = field(default_factory=set)
+    presumed_at: frozenset[Endpoint] = NOWHERE
 
     @property
     def may_be_booked(self) -> bool:

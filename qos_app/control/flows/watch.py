@@ -70,6 +70,8 @@ class Watch:
         return 0 if flow.is_reservation else 1 + len(ranks)
 
     def _enqueue(self, flow: Flow, *_: object) -> None:
+        if flow.stage is Stage.RESTORING:  # it comes again when it resumes
+            return
         if not self._urgent:
             self._context.schedule.after(0, self._mend_some)
         heapq.heappush(self._urgent, (self._rank(flow), next(self._order), flow))
