@@ -15,6 +15,7 @@ from benchmarks.controller.profile import PY_SPY
 from benchmarks.controller.reroute import reroute
 from benchmarks.controller.scale import scale
 from benchmarks.controller.soak import soak
+from benchmarks.controller.takeover import restart, takeover
 
 MEASURES = {
     "discovery": speed.discovery,
@@ -24,6 +25,8 @@ MEASURES = {
     "tail": speed.tail,
     "scale": scale,
     "reroute": reroute,
+    "takeover": takeover,
+    "restart": restart,
     "soak": soak,
 }
 

@@ -23,6 +23,8 @@ class Options:
     scale_switches: int = 1000
     scale_flows: int = 100_000
     rerouted_flows: int = 1000
+    store_switches: int = 50
+    stored_reservations: tuple[int, ...] = (5000, 20_000, 50_000)
     soak_switches: int = 30
     minutes: float = 20
     profile: bool = False
@@ -37,6 +39,8 @@ QUICK = Options(
     scale_switches=100,
     scale_flows=5000,
     rerouted_flows=400,
+    store_switches=10,
+    stored_reservations=(500, 2000),
     soak_switches=10,
     minutes=1,
 )

@@ -66,7 +66,7 @@ class Usage:
 class Process:
     def __init__(self, app: App, folder: Path, config: Mapping[str, Any], profile: bool) -> None:
         self.app = app
-        self.openflow_port, self.api_port = _free_ports()
+        self.openflow_port, self.api_port = free_ports()
         self._profile = profile and app is OURS
         self._log_file = folder / "log"
         place = {"api": {"listen": f"127.0.0.1:{self.api_port}"}, "store": str(folder / "state.db")}
@@ -162,6 +162,6 @@ def running(
             linux.end(process.child)
 
 
-def _free_ports() -> tuple[int, int]:
+def free_ports() -> tuple[int, int]:
     with socket.create_server(("127.0.0.1", 0)) as a, socket.create_server(("127.0.0.1", 0)) as b:
         return a.getsockname()[1], b.getsockname()[1]

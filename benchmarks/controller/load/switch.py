@@ -76,6 +76,7 @@ class Switch:
             wire.GROUP_MOD: lambda xid, body: self.table.change_group(body),
             wire.METER_MOD: lambda xid, body: self.table.change_meter(body),
             wire.MULTIPART_REQUEST: self._multipart,
+            wire.ROLE_REQUEST: lambda xid, body: self._reply(wire.ROLE_REPLY, xid, body),
             wire.BARRIER_REQUEST: lambda xid, body: self._reply(wire.BARRIER_REPLY, xid),
         }
         """By message type, taking the xid and the body. Replace one to make the switch faulty."""
