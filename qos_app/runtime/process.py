@@ -18,7 +18,7 @@ from qos_app.config import load_config
 from qos_app.config.listening import claim
 from qos_app.control.common.settings import LAST_RESORT, Demands
 from qos_app.control.controller import Controller
-from qos_app.control.flows.records import ReservationRecord
+from qos_app.control.flows.records import Record, ReservationRecord
 from qos_app.errors import InputError
 from qos_app.openflow.roles import Mastership
 from qos_app.openflow.shaping import watch_shaping
@@ -130,14 +130,18 @@ class Runtime:
 
     def _restore(self, store: TextStore) -> tuple[int, set[str]]:
         """Returns how many reservations there are, and those of their algorithms that we have."""
-        algorithms: set[str] = set()
+        count, algorithms = 0, set[str]()
 
-        def restore(record: ReservationRecord) -> None:
+        def restore(record: Record) -> None:
             self.loop.restore(record)
-            if record.demands.algorithm not in algorithms and not record.demands.flaw():
-                algorithms.add(record.demands.algorithm)
+            if isinstance(record, ReservationRecord):
+                nonlocal count
+                count += 1
+                if record.demands.algorithm not in algorithms and not record.demands.flaw():
+                    algorithms.add(record.demands.algorithm)
 
-        return load_in_turns(store, restore), algorithms
+        load_in_turns(store, restore)
+        return count, algorithms
 
     def _take_over(self, generation: int) -> None:
         assert self._election

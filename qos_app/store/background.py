@@ -11,7 +11,7 @@ import eventlet
 from eventlet import tpool
 
 from qos_app.control.common.failure import Done, Failure
-from qos_app.control.flows.records import ReservationRecord
+from qos_app.control.flows.records import Record
 from qos_app.store.base import StoreError, TextStore
 from qos_app.store.records import to_text
 
@@ -28,11 +28,11 @@ class BackgroundStore:
         self._unwritten: dict[str, str | None] = {}
         self._writer = eventlet.spawn(self._write_forever)
 
-    def save(self, record: ReservationRecord, done: Done) -> None:
+    def save(self, record: Record, done: Done) -> None:
         self._asked.put((record.id, to_text(record), done))
 
-    def delete(self, reservation_id: str, done: Done) -> None:
-        self._asked.put((reservation_id, None, done))
+    def delete(self, record_id: str, done: Done) -> None:
+        self._asked.put((record_id, None, done))
 
     def stop(self) -> None:
         self._writer.kill()

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import eventlet
 
-from qos_app.control.flows.records import ReservationRecord
+from qos_app.control.flows.records import Record
 from qos_app.store.base import StoreError, TextStore, UnreadableRecordError
 from qos_app.store.records import read_records
 
@@ -13,10 +13,10 @@ from qos_app.store.records import read_records
 _SLICE_TIME = 0.005
 
 
-def load_in_turns(store: TextStore, restore: Callable[[ReservationRecord], None]) -> int:
-    """Oldest first. Returns how many there are, or raises at the first that cannot be used."""
+def load_in_turns(store: TextStore, restore: Callable[[Record], None]) -> None:
+    """Oldest first. Raises at the first that cannot be used."""
     texts = store.load()
-    count, turn_ends_at = len(texts), 0.0
+    turn_ends_at = 0.0
     for record_id in list(texts):
         if time.monotonic() > turn_ends_at:
             eventlet.sleep()
@@ -30,4 +30,3 @@ def load_in_turns(store: TextStore, restore: Callable[[ReservationRecord], None]
         except Exception as error:  # it has every field, but values that no release writes
             cause = f"{store.name}: reservation {record_id!r} is damaged ({error!r})"
             raise UnreadableRecordError(cause, record_id, text) from None
-    return count

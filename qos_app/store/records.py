@@ -1,26 +1,54 @@
-"""A reservation as stored text. Every release reads every earlier `FORMAT`."""
+"""A reservation or a drain as stored text. Every release reads every earlier `FORMAT`."""
 
 import json
 from ipaddress import ip_network
 from typing import Any
 
 from qos_app.control.common.match import UNTAGGED, Selector, format_mac
-from qos_app.control.common.settings import Demands
-from qos_app.control.flows.records import ReservationRecord
+from qos_app.control.common.settings import Demands, Place
+from qos_app.control.common.timeline import NEVER, Span
+from qos_app.control.flows.records import DrainRecord, Record, ReservationRecord
 from qos_app.control.network.topology import Endpoint, LinkKey, Path
 from qos_app.control.pipeline.placement import Router
 from qos_app.store.base import StoreError, TextStore
 
-FORMAT = 3
-"""The newest. A record is written in the oldest that holds it, so that older releases can read it:
-2 added a VLAN to the match, and 3 the routers on the way."""
+FORMAT = 4
+"""The newest. A record is written in the oldest that holds it, so that older releases can read it.
+
+2 added a VLAN to the match, and 3 the routers on the way. 4 added drains, and a reservation's
+times, priority, steering and way back. A hint that an older release may ignore needs no new format.
+"""
 
 
-def to_text(record: ReservationRecord) -> str:
-    selector, demands = record.selector, record.demands
+def to_text(record: Record) -> str:
+    if isinstance(record, DrainRecord):
+        return json.dumps({"format": 4, "drain": record.place})
+    selector, demands, span = record.selector, record.demands, record.span
+    newer = {
+        2: _given(vlan=selector.vlan),
+        3: _given(routers=list(map(_router_text, record.routers))),
+        4: _given(
+            priority=demands.priority,
+            pinned=demands.path,
+            via=demands.via,
+            avoid=demands.avoid,
+            bidirectional=record.is_two_way,
+            scheduled=record.is_scheduled,
+        )
+        | ({"start_ms": span.start} if span.has_start else {})
+        | ({"end_ms": span.end} if span.has_end else {}),
+    }
+    hints = _given(
+        hosts_vlan=record.hosts_vlan,
+        leaves_choice=demands.leaves_choice,
+        borrows=record.borrows,
+        preempted_by=record.preempted_by,
+        changed=record.was_changed,
+        metered_bps=record.metered_bps,
+    )
     return json.dumps(
         {
-            "format": 3 if record.routers else 2 if selector.vlan else 1,
+            "format": max((number for number in newer if newer[number]), default=1),
             "idempotency_key": record.idempotency_key,
             "src": _end(str(selector.src), record.src_mac, record.src),
             "dst": _end(str(selector.dst), record.dst_mac, record.dst),
@@ -37,18 +65,17 @@ def to_text(record: ReservationRecord) -> str:
             "path": record.path,
             "backup": record.backup,
             "booked": record.is_booked,
-            **({"vlan": selector.vlan} if selector.vlan else {}),
-            **({"hosts_vlan": record.hosts_vlan} if record.hosts_vlan else {}),
-            **({"routers": list(map(_router_text, record.routers))} if record.routers else {}),
+            **{name: value for fields in newer.values() for name, value in fields.items()},
+            **hints,
         }
     )
 
 
-def load_records(store: TextStore) -> list[ReservationRecord]:
+def load_records(store: TextStore) -> list[Record]:
     return read_records(store.load(), store.name)
 
 
-def read_records(texts: dict[str, str], store_name: str) -> list[ReservationRecord]:
+def read_records(texts: dict[str, str], store_name: str) -> list[Record]:
     records = []
     for record_id, text in texts.items():
         try:
@@ -59,10 +86,13 @@ def read_records(texts: dict[str, str], store_name: str) -> list[ReservationReco
     return records
 
 
-def _from_text(record_id: str, text: str) -> ReservationRecord:
+def _from_text(record_id: str, text: str) -> Record:
     stored = json.loads(text)
     if stored["format"] > FORMAT:
         raise StoreError(f"has format {stored['format']}, from a newer qos-app; upgrade to read it")
+    if "drain" in stored:
+        place = stored["drain"]
+        return DrainRecord(record_id, _port(place) if isinstance(place, list) else int(place))
     src, dst, limits = stored["src"], stored["dst"], stored["limits"]
     selector = Selector(
         ip_network(src["address"]),
@@ -83,6 +113,11 @@ def _from_text(record_id: str, text: str) -> ReservationRecord:
         stored["minimize"],
         tuple(sorted(stored["parameters"].items())),
         stored["protect"],
+        int(stored.get("priority", 0)),
+        tuple(map(int, stored.get("pinned", ()))),
+        tuple(map(int, stored.get("via", ()))),
+        tuple(map(_place, stored.get("avoid", ()))),
+        stored.get("leaves_choice", False),
     )
     return ReservationRecord(
         record_id,
@@ -98,7 +133,27 @@ def _from_text(record_id: str, text: str) -> ReservationRecord:
         stored["booked"],
         stored.get("hosts_vlan", UNTAGGED),
         tuple(map(_router, stored.get("routers", ()))),
+        Span(int(stored.get("start_ms", -NEVER)), int(stored.get("end_ms", NEVER))),
+        stored.get("bidirectional", False),
+        stored.get("scheduled", False),
+        stored.get("borrows", False),
+        stored.get("preempted_by"),
+        stored.get("changed", False),
+        int(stored.get("metered_bps", 0)),
     )
+
+
+def _given(**fields: object) -> dict[str, object]:
+    return {name: value for name, value in fields.items() if value}
+
+
+def _place(stored: int | list[int] | str) -> Place:
+    return _port(stored) if isinstance(stored, list) else stored
+
+
+def _port(stored: list[int]) -> tuple[int, int]:
+    dpid, port = map(int, stored)
+    return dpid, port
 
 
 def _end(address: str, mac: int, at: Endpoint) -> dict[str, object]:

@@ -53,3 +53,17 @@ FORMAT_3 = r"""{"format": 3, "idempotency_key": "key \u2713",
  "path": [[[1, 2], [18446744073709551615, 2]]], "backup": [[[1, 3], [18446744073709551615, 3]]],
  "booked": true, "routers": [{"enters": [1, 4], "leaves": [1, 5], "src_mac": "00:00:00:00:00:03",
  "dst_mac": "00:00:00:00:00:04", "tag": 4116}]}"""
+
+FORMAT_4 = r"""{"format": 4, "idempotency_key": null,
+"src": {"address": "10.0.0.1/32", "mac": "00:00:00:00:00:01", "at": [1, 1]},
+"dst": {"address": "10.0.0.4/32", "mac": "00:00:00:00:00:04", "at": [4, 1]},
+"protocol": null, "src_ports": null, "dst_ports": null, "dscp": null,
+"bandwidth_mbps": 6.0, "limits": {}, "algorithm": "hmpr", "minimize": null, "parameters": {},
+"protect": false, "path": [[[1, 2], [4, 2]]], "backup": null, "booked": true,
+"priority": 3, "pinned": [1, 4], "via": [4], "avoid": [2, [3, 2], "duct-7"], "bidirectional": true,
+"scheduled": true, "start_ms": 0, "end_ms": 2000000000500, "leaves_choice": true,
+"borrows": true, "preempted_by": "17", "changed": true, "metered_bps": 9000000}"""
+FORMAT_4_DRAINS = {
+    "drain-a": '{"format": 4, "drain": 2}',
+    "drain-b": '{"format": 4, "drain": [1, 2]}',
+}

@@ -1,10 +1,11 @@
 import json
 from dataclasses import replace
 
+from qos_app.control.common.settings import Demands
 from qos_app.control.network.topology import Endpoint
 from qos_app.control.pipeline.placement import Router
 from qos_app.store.records import read_records, to_text
-from tests.store.samples import FORMAT_2, FORMAT_3, RECORD
+from tests.store.samples import FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_4_DRAINS, RECORD
 
 
 def test_a_record_that_names_a_vlan_is_of_format_2():
@@ -19,7 +20,18 @@ def test_a_record_with_a_router_is_of_format_3():
     assert json.loads(to_text(record)) == json.loads(FORMAT_3)
 
 
+def test_times_priority_steering_and_drains_are_of_format_4():
+    (record,) = read_records({"a": FORMAT_4}, "sample")
+    steering = {"path": (1, 4), "via": (4,), "avoid": (2, (3, 2), "duct-7")}
+    assert record.demands == Demands(6.0, priority=3, **steering)
+    assert (record.span, record.is_two_way, record.preempted_by) == ((0, 2000000000500), True, "17")
+    assert json.loads(to_text(record)) == json.loads(FORMAT_4)
+    drains = read_records(FORMAT_4_DRAINS, "sample")
+    assert [drain.place for drain in drains] == [2, (1, 2)]
+    assert {drain.id: to_text(drain) for drain in drains} == FORMAT_4_DRAINS
+
+
 def test_any_other_record_stays_of_format_1():
-    for record in RECORD, replace(RECORD, hosts_vlan=10):
+    for record in RECORD, replace(RECORD, hosts_vlan=10, was_changed=True, preempted_by="17"):
         assert json.loads(to_text(record))["format"] == 1
         assert read_records({RECORD.id: to_text(record)}, "sample") == [record]

@@ -10,7 +10,10 @@ from qos_app.control.common.match import Selector
 from qos_app.linkstate import PolicySettings
 
 LAST_RESORT = "exact"
+HIGHEST_PRIORITY = 7
 Parameter = bool | int | float | str
+Place = int | tuple[int, int] | str
+"""A switch, the link at a switch's port, or the links that have a risk."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,16 @@ class Demands:
     minimize: str | None = None
     parameters: tuple[tuple[str, Parameter], ...] = ()
     protect: bool = False
+    priority: int = 0
+    path: tuple[int, ...] = ()
+    via: tuple[int, ...] = ()
+    avoid: tuple[Place, ...] = ()
+    leaves_choice: bool = field(default=False, compare=False)
+    """It names no algorithm or objective, so its path may be chosen to suit others."""
+
+    @cached_property
+    def is_steered(self) -> bool:
+        return bool(self.path or self.via or self.avoid)
 
     @cached_property
     def limits(self) -> dict[str, float]:
@@ -75,7 +88,15 @@ class Demands:
 
     def quickest(self) -> "Demands":
         """The same bandwidth, and in place of the limits, as little delay as can be had."""
-        return Demands(self.bandwidth_mbps, algorithm=LAST_RESORT, minimize="delay_ms")
+        return Demands(
+            self.bandwidth_mbps,
+            algorithm=LAST_RESORT,
+            minimize="delay_ms",
+            priority=self.priority,
+            path=self.path,
+            via=self.via,
+            avoid=self.avoid,
+        )
 
 
 @dataclass(frozen=True)
@@ -91,6 +112,7 @@ class Service:
 class PortSettings:
     capacity_mbps: float | None = None
     cost: float | None = None
+    risks: tuple[str, ...] = ()
 
 
 class SwitchSettings(NamedTuple):
@@ -122,3 +144,7 @@ class Settings:
     def ranks(self) -> dict[str, int]:
         """Each service's place in the list."""
         return {service.name: rank for rank, service in enumerate(self.services)}
+
+    @cached_property
+    def risks(self) -> dict[tuple[int, int], tuple[str, ...]]:
+        return {at: port.risks for at, port in self.ports.items() if port.risks}

@@ -1,4 +1,4 @@
-"""What is stored of a reservation, and what the controller asks of the store."""
+"""What is stored of a reservation and a drain, and what the controller asks of the store."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -6,6 +6,7 @@ from typing import Protocol
 from qos_app.control.common.failure import Done
 from qos_app.control.common.match import UNTAGGED, Selector
 from qos_app.control.common.settings import Demands
+from qos_app.control.common.timeline import ALWAYS, Span
 from qos_app.control.network.topology import Endpoint, Path
 from qos_app.control.pipeline.placement import Router
 
@@ -29,11 +30,29 @@ class ReservationRecord:
     """Where its hosts were found, whether or not its selector names a VLAN."""
     routers: tuple[Router, ...] = ()
     """With any, `dst_mac` is that of the first."""
+    span: Span = ALWAYS
+    is_two_way: bool = False
+    is_scheduled: bool = False
+    """Its path is one in the calendar, and it has yet to get its booking."""
+    borrows: bool = False
+    preempted_by: str | None = None
+    was_changed: bool = False
+    metered_bps: int = 0
+    """During a change, what its meter may let through, if that is more than its demands say."""
+
+
+@dataclass(frozen=True)
+class DrainRecord:
+    id: str
+    place: int | tuple[int, int]
+
+
+Record = ReservationRecord | DrainRecord
 
 
 class Store(Protocol):
     """Writes take effect in the order of the calls, and are durable before `done`."""
 
-    def save(self, record: ReservationRecord, done: Done) -> None: ...
+    def save(self, record: Record, done: Done) -> None: ...
 
-    def delete(self, reservation_id: str, done: Done) -> None: ...
+    def delete(self, record_id: str, done: Done) -> None: ...
