@@ -70,7 +70,7 @@ def _view(
     def view(**in_path: str) -> Response:
         if token is not None:
             guard.check_token(token)
-        if operation.method == "POST":
+        if operation.takes_body:
             guard.check_content_type()
         if referral := _referral(operation.needs, gateway.standing()):
             return referral

@@ -1,13 +1,20 @@
 """What clients send."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-from pydantic import ConfigDict, StrictBool, model_validator
+from pydantic import ConfigDict, Field, StrictBool, model_validator
 
 from qos_app import routing
-from qos_app.config import fields
+from qos_app.config import fields, places
 from qos_app.config.traffic import Asking, Packets
+from qos_app.control.common.settings import LAST_RESORT, Demands
+from qos_app.control.common.timeline import NEVER, Span
+from qos_app.control.flows.rejection import Obstacle, Rejection
 from qos_app.control.pipeline.placement import ADMITTED_DSCP
+from qos_app.control.requests.register import Terms
+from qos_app.control.requests.reservations import Request
 
 MOST_RULES_PER_SWITCH = 96
 
@@ -20,26 +27,111 @@ def _describe_spellings(schema: dict[str, Any]) -> None:
     properties["max_hops"]["anyOf"].append({"type": "string"})
     properties["algorithm"]["examples"] = list(routing.ALGORITHMS)
     properties["minimize"]["examples"] = ["hops", "cost", "delay", "jitter", "loss"]
-    for name in properties.keys() - schema["required"]:
+    for name in properties.keys() - schema.get("required", ()):
         properties[name].pop("default", None)
         if {"type": "null"} not in properties[name].get("anyOf", ()):
             properties[name] = {"anyOf": [properties[name], {"type": "null"}]}
-    schema["examples"] = [
-        {"src": "10.0.0.1", "dst": "10.0.0.2", "bandwidth": "6Mbps", "max_delay": "20ms"}
-    ]
+    hosts = {"src": "10.0.0.1", "dst": "10.0.0.2"} if "src" in properties else {}
+    schema["examples"] = [{**hosts, "bandwidth": "6Mbps", "max_delay": "20ms"}]
 
 
-class PathRequest(Asking):
+class _Terms(Asking):
+    model_config = ConfigDict(json_schema_extra=_describe_spellings)
+
+    protect: StrictBool = False
+    bidirectional: StrictBool = False
+    path: places.Pinned = Field(default=[])
+    start: fields.Moment | None = None
+    end: fields.Moment | None = None
+
+    @classmethod
+    def of(cls, terms: Terms) -> "_Terms":
+        demands, span, is_two_way = terms
+        is_implied = demands.leaves_choice or (
+            demands.minimize and demands.algorithm == LAST_RESORT
+        )
+        return cls.model_construct(
+            bandwidth=demands.bandwidth_mbps,
+            max_delay=demands.max_delay_ms,
+            max_jitter=demands.max_jitter_ms,
+            max_loss=demands.max_loss,
+            max_hops=demands.max_hops,
+            algorithm=None if is_implied else demands.algorithm,
+            minimize=demands.minimize,
+            parameters=dict(demands.parameters),
+            protect=demands.protect,
+            priority=demands.priority,
+            via=list(demands.via),
+            avoid=list(demands.avoid),
+            bidirectional=is_two_way,
+            path=list(demands.path),
+            start=span.start if span.has_start else None,
+            end=span.end if span.has_end else None,
+        )
+
+    def check(self) -> None:
+        super().check()
+        if self.path and self.via:
+            raise ValueError("give path or via, not both")
+
+    def demands(self) -> Demands:
+        return replace(super().demands(), path=tuple(self.path))
+
+    def terms(self) -> Terms:
+        span = Span(
+            -NEVER if self.start is None else self.start, NEVER if self.end is None else self.end
+        )
+        return Terms(self.demands(), span, self.bidirectional)
+
+
+class ChangeRequest(_Terms):
+    """What is left out stays as it is, and null sets a field back to its default."""
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _keep_nulls(
+        cls, given: object, validate: Callable[..., "ChangeRequest"]
+    ) -> "ChangeRequest":
+        named = given.keys() if isinstance(given, dict) else set()
+        if fixed := sorted(named & {"src", "dst", "match"}):
+            raise ValueError(f"{fixed[0]} cannot be changed; make another reservation")
+        change = validate(given)
+        change.model_fields_set.update(named)
+        return change
+
+    def check(self) -> None:
+        """Its parts can be judged only together with those that stay."""
+
+    def applied_to(self, terms: Terms) -> Terms | Rejection:
+        given = {name: getattr(self, name) for name in self.model_fields_set}
+        merged = _Terms.of(terms).model_copy(update=given)
+        try:
+            merged.check()
+        except ValueError as error:
+            return Rejection(Obstacle.INVALID, str(error))
+        return merged.terms()
+
+
+class DrainRequest(fields.Section):
+    """A switch, or with `port` the link there, in both directions."""
+
+    model_config = ConfigDict(json_schema_extra={"examples": [{"switch": 1, "port": 2}]})
+
+    switch: fields.Dpid
+    port: fields.PortNumber | None = None
+
+    def place(self) -> int | tuple[int, int]:
+        return self.switch if self.port is None else (self.switch, self.port)
+
+
+class PathRequest(_Terms):
     """Traffic from one host to another, and what it asks of its path.
 
     Of `match`, only `vlan` bears on the path, since it says which hosts are meant.
     """
 
-    model_config = ConfigDict(json_schema_extra=_describe_spellings)
-
     src: fields.Address
     dst: fields.Address
-    protect: StrictBool = False
     match: Packets = Packets()
 
     @model_validator(mode="after")
@@ -47,6 +139,9 @@ class PathRequest(Asking):
         if self.src.version != self.dst.version:
             raise ValueError("src and dst must both be IPv4 or both IPv6")
         return self
+
+    def request(self) -> Request:
+        return Request(self.src, self.dst, self.match.selector(), self.terms())
 
 
 class ReservationRequest(PathRequest):

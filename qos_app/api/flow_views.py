@@ -1,23 +1,23 @@
 """Flows, reservations and path answers as JSON."""
 
-import time
 from datetime import datetime, timezone
 from typing import Any, cast
 
 from qos_app.api import schemas
 from qos_app.api.network_views import endpoint_view, ends_view
+from qos_app.config.fields import format_moment
 from qos_app.control.common.journal import Event
 from qos_app.control.common.match import PROTOCOLS, Selector, address_of, format_mac
-from qos_app.control.common.settings import Demands
+from qos_app.control.common.settings import Demands, Place
 from qos_app.control.controller import Controller
-from qos_app.control.flows.choice import query_for
-from qos_app.control.flows.flow import Flow
+from qos_app.control.flows.flow import Flow, Stage
 from qos_app.control.flows.lifecycle import STATES
 from qos_app.control.network.topology import Path, switches_of
 from qos_app.control.paths import limits
-from qos_app.control.paths.planner import Plan
+from qos_app.control.paths.query import Refusal
 from qos_app.control.pipeline.flow_rules import unenforced
 from qos_app.control.pipeline.placement import Placement, Traffic
+from qos_app.control.requests.reservations import Prospect
 
 _PROTOCOL_NAMES = {number: name for name, number in PROTOCOLS.items()}
 
@@ -27,8 +27,9 @@ def kind_of(flow: Flow) -> schemas.FlowKind:
 
 
 def flow_view(controller: Controller, flow: Flow) -> schemas.Flow:
-    """What the switches have confirmed, and never what is only wanted."""
-    demands, placed = flow.demands, flow.confirmed or Placement(flow.traffic, None)
+    """What is confirmed or what is scheduled, and never what is only wanted."""
+    demands, known = flow.demands, flow.planned if flow.stage is Stage.SCHEDULED else flow.confirmed
+    placed = known or Placement(flow.traffic, None)
     return {
         "id": flow.id,
         "kind": kind_of(flow),
@@ -36,8 +37,12 @@ def flow_view(controller: Controller, flow: Flow) -> schemas.Flow:
         "match": _match_view(flow),
         "algorithm": demands.algorithm if demands else None,
         "demands": demands_view(demands) if demands else None,
+        "priority": flow.priority,
+        "bidirectional": flow.traffic.is_two_way,
+        **times_view(flow),
         "state": STATES[flow.stage],
         "reason": flow.reason,
+        "preempted_by": flow.preempted_by,
         **_paths_view(controller, placed.traffic, placed.path, placed.backup),
         "reserved_mbps": flow.booked_bps / 1e6,
         "measured_mbps": flow.measured_mbps,
@@ -52,27 +57,41 @@ def reservation_view(controller: Controller, flow: Flow) -> schemas.Reservation:
     return {**flow_view(controller, flow), "src": str(src), "dst": str(dst)}
 
 
-def path_view(controller: Controller, traffic: Traffic, demands: Demands) -> schemas.PathAnswer:
-    plan = controller.admission.chooser.answer(traffic, query_for(traffic, demands))
-    if isinstance(plan, Plan):
+def times_view(flow: Flow) -> schemas.Times:
+    span = flow.span
+    return {
+        "start": format_moment(span.start) if span.has_start else None,
+        "end": format_moment(span.end) if span.has_end else None,
+    }
+
+
+def path_view(controller: Controller, prospect: Prospect, demands: Demands) -> schemas.PathAnswer:
+    traffic, offer, start = prospect
+    if isinstance(offer, Refusal):
         return {
-            "status": "found",
-            "reason": None,
-            "cause": None,
+            "status": "infeasible" if offer.is_proved else "not_found",
+            "reason": offer.reason,
+            "cause": offer.cause,
             "algorithm": demands.algorithm,
-            **_paths_view(controller, traffic, *plan),
+            **_paths_view(controller, traffic, None, None),
+            "moves": [],
+            "preempts": [],
+            "earliest_start": None if start is None else format_moment(start),
         }
     return {
-        "status": "infeasible" if plan.is_proved else "not_found",
-        "reason": plan.reason,
-        "cause": plan.cause,
+        "status": "found",
+        "reason": None,
+        "cause": None,
         "algorithm": demands.algorithm,
-        **_paths_view(controller, traffic, None, None),
+        **_paths_view(controller, traffic, *offer.plan),
+        "moves": [flow.id for flow, _ in offer.moves],
+        "preempts": [flow.id for flow in offer.victims],
+        "earliest_start": None,
     }
 
 
 def history_view(controller: Controller, event: Event) -> schemas.HistoryEntry:
-    wall_time = time.time() - (controller.context.now - event.at)
+    wall_time = controller.context.wall_clock() - (controller.context.now - event.at)
     moment = datetime.fromtimestamp(wall_time, timezone.utc).isoformat(timespec="milliseconds")
     return {"time": moment, "event": event.kind, "reason": event.message}
 
@@ -115,7 +134,19 @@ def _totals(controller: Controller, path: Path | None) -> dict[str, float]:
 def demands_view(demands: Demands) -> schemas.Demands:
     most = {f"max_{metric}": limit for metric, limit in demands.limits.items()}
     view = {"bandwidth_mbps": demands.bandwidth_mbps, **most, "protect": demands.protect}
-    return cast(schemas.Demands, view)
+    more = {
+        "priority": demands.priority,
+        "path": list(demands.path),
+        "via": list(demands.via),
+        "avoid": list(map(_place_view, demands.avoid)),
+    }
+    return cast(schemas.Demands, view | {name: value for name, value in more.items() if value})
+
+
+def _place_view(place: Place) -> dict[str, int | str]:
+    if isinstance(place, tuple):
+        return {"switch": place[0], "port": place[1]}
+    return {"risk" if isinstance(place, str) else "switch": place}
 
 
 def _match_view(flow: Flow) -> dict[str, int | str]:

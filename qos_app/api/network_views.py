@@ -12,6 +12,7 @@ from qos_app.control.flows.flow import Stage
 from qos_app.control.hosts.table import Host
 from qos_app.control.network.isolation import isolation_of
 from qos_app.control.network.linkview import BANDWIDTH
+from qos_app.control.network.places import lies_in, risks_of
 from qos_app.control.network.topology import LOCAL, Endpoint, Link, LinkKey, Port, Switch
 from qos_app.linkstate import UpdatePolicy
 
@@ -107,6 +108,8 @@ def link_view(controller: Controller, link: Link) -> schemas.Link:
         "policy": {name: _policy_view(policy) for name, policy in policies.items()},
         "false_routing": link.false_routing,
         "broadcast": controller.broadcast.role_of(link.key),
+        "risks": sorted(risks_of([link.key], controller.context.settings)),
+        "drained": lies_in(link.key, controller.context.drained, controller.context.settings),
     }
 
 
@@ -151,6 +154,12 @@ def stats_view(controller: Controller) -> schemas.Stats:
         "searches": counts["searches"],
         "admissions": counts["admissions"],
         "moves": counts["moves"],
+        "moves_for_room": counts["moves_for_room"],
+        "preemptions": counts["preemptions"],
+        "changes": counts["changes"],
+        "expiries": counts["expiries"],
+        "scheduled_reservations": len(controller.reservations.timetable.scheduled),
+        "drains": len(controller.drains.acknowledged()),
         "refusals": dict(journal.refusals),
         "setup_time_ms": _quantiles(sorted(journal.setup_times)),
         "stray_packets": counts["strays"],

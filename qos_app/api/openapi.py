@@ -11,7 +11,7 @@ from pydantic import BaseModel, TypeAdapter
 from pydantic.json_schema import GenerateJsonSchema
 
 from qos_app.api.operations import Operation
-from qos_app.api.reading import MOST_BODY_BYTES, MOST_DEPTH, MOST_VALUES
+from qos_app.api.reading import MOST_BODY_BYTES, MOST_DEPTH, MOST_KEYS, MOST_VALUES
 from qos_app.api.schemas import Problem
 
 Json = dict[str, Any]
@@ -21,7 +21,7 @@ _ALWAYS = {
     503: "The controller, a switch or the store did not answer, or no controller is active.",
 }
 _OF_PARAMETERS = {
-    400: f"Not JSON, nested more than {MOST_DEPTH} deep, or with over {MOST_VALUES} values.",
+    400: f"Not JSON, over {MOST_DEPTH} deep, or over {MOST_KEYS} keys or {MOST_VALUES} values.",
     422: "A value is wrong. `errors` names each field.",
 }
 _OF_BODIES = {
@@ -102,16 +102,17 @@ def _describe(operation: Operation, components: _Components) -> Json:
 
 
 def _parameters(model: type[BaseModel] | None, place: str) -> list[Json]:
-    properties = model.model_json_schema(schema_generator=_Untitled)["properties"] if model else {}
+    whole = model.model_json_schema(schema_generator=_Untitled) if model else {}
     return [
         {
             "name": name,
             "in": place,
+            **({"required": True} if name in whole.get("required", ()) else {}),
             "description": schema.pop("description"),
             # A parameter can be absent, but not null.
             "schema": schema["anyOf"][0] if "anyOf" in schema else schema,
         }
-        for name, schema in properties.items()
+        for name, schema in whole.get("properties", {}).items()
     ]
 
 
@@ -135,7 +136,7 @@ def _problems(operation: Operation) -> dict[int, str]:
     return {
         **_ALWAYS,
         **(_OF_PARAMETERS if operation.models else {}),
-        **(_OF_BODIES if operation.method == "POST" else {}),
+        **(_OF_BODIES if operation.takes_body else {}),
         **(_OF_STANDBYS if operation.needs != "nothing" else {}),
         **operation.problems,
     }

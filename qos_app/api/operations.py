@@ -26,6 +26,10 @@ class Operation:
     is_public: bool
 
     @property
+    def takes_body(self) -> bool:
+        return self.method in ("POST", "PATCH")
+
+    @property
     def models(self) -> dict[str, type[BaseModel]]:
         hints = get_type_hints(self.handler)
         return {name: hints[name] for name in ("query", "headers", "body") if name in hints}

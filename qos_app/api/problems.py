@@ -6,11 +6,13 @@ from typing import Any
 from flask import Response, jsonify
 from werkzeug.exceptions import HTTPException
 
+from qos_app.config.fields import format_moment
 from qos_app.control.flows.rejection import Obstacle, Rejection
 
 _STATUSES = {
     Obstacle.UNKNOWN_HOST: HTTPStatus.UNPROCESSABLE_ENTITY,
-    Obstacle.UNKNOWN_RESERVATION: HTTPStatus.NOT_FOUND,
+    Obstacle.UNKNOWN_ID: HTTPStatus.NOT_FOUND,
+    Obstacle.INVALID: HTTPStatus.UNPROCESSABLE_ENTITY,
     Obstacle.KEY_REUSED: HTTPStatus.UNPROCESSABLE_ENTITY,
     Obstacle.CONFLICT: HTTPStatus.CONFLICT,
     Obstacle.UNAVAILABLE: HTTPStatus.SERVICE_UNAVAILABLE,
@@ -36,9 +38,11 @@ class ProblemError(Exception):
         status = _STATUSES[rejection.obstacle]
         if status is HTTPStatus.UNPROCESSABLE_ENTITY:
             return cls.in_fields([(rejection.cause or "", rejection.detail)])
-        return cls(
-            status, rejection.detail, **({"cause": rejection.cause} if rejection.cause else {})
-        )
+        detail, members = rejection.detail, {"cause": rejection.cause} if rejection.cause else {}
+        if rejection.earliest_start is not None:
+            start = members["earliest_start"] = format_moment(rejection.earliest_start)
+            detail += f"; the earliest start that would work is {start}"
+        return cls(status, detail, **members)
 
     def response(self) -> Response:
         status = self.status

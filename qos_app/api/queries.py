@@ -13,7 +13,7 @@ from pydantic import (
 )
 
 from qos_app.api.flow_views import kind_of
-from qos_app.api.schemas import FlowKind
+from qos_app.api.schemas import FlowKind, FlowState
 from qos_app.config import fields
 from qos_app.control.common.match import UNTAGGED, address_of
 from qos_app.control.common.settings import Service
@@ -22,6 +22,7 @@ from qos_app.control.flows.flow import Flow
 from qos_app.control.flows.lifecycle import STATES
 from qos_app.control.hosts.table import Host
 from qos_app.control.network.topology import Link, Switch
+from qos_app.control.requests.drains import Drain
 
 _MOST = 10**9
 _LONGEST_KEY = 255
@@ -105,7 +106,7 @@ class ServiceQuery(Page):
 
 
 class ReservationQuery(Page):
-    state: list[Literal["installing", "active", "degraded", "refused"]] = Field(default=[])
+    state: list[FlowState] = Field(default=[])
     """Only those in one of these states."""
     dpid: _Dpid | None = None
     """Only those whose ends, path or backup path are on this switch."""
@@ -120,7 +121,8 @@ class ReservationQuery(Page):
         )
 
     def _meets_switch(self, flow: Flow) -> bool:
-        passed = [key.dst for key in flow.confirmed.links] if flow.confirmed else []
+        placement = flow.confirmed or flow.planned
+        passed = [key.dst for key in placement.links] if placement else []
         return any(at.dpid == self.dpid for at in (*flow.traffic.ends, *passed))
 
     def _has_address(self, controller: Controller, flow: Flow) -> bool:
@@ -146,6 +148,23 @@ class FlowQuery(ReservationQuery):
             and (self.service is None or self.service == (flow.service and flow.service.name))
             and super().keeps(controller, flow)
         )
+
+
+class BookingQuery(Page):
+    dpid: _Dpid
+    """The switch that the link leaves."""
+    port: Annotated[int, Field(ge=1, lt=1 << 32)]
+    """The port that it leaves by. For a port that faces hosts, it is the link to them."""
+
+    def keeps(self, controller: Controller, flow: Flow) -> bool:
+        placement = flow.wanted or flow.planned
+        links = placement.booked_links if placement else ()
+        return any(key.src == (self.dpid, self.port) for key in links)
+
+
+class DrainQuery(Page):
+    def keeps(self, controller: Controller, drain: Drain) -> bool:
+        return True
 
 
 class EventQuery(Parameters):

@@ -16,7 +16,8 @@ M = TypeVar("M", bound=BaseModel)
 MOST_BODY_BYTES = 64 << 10
 MOST_DEPTH = 8
 # Each unknown key costs a search for the one that was meant.
-MOST_VALUES = 64
+MOST_KEYS = 64
+MOST_VALUES = 1024
 _TOO_DEEP = f"the body is nested more than {MOST_DEPTH} deep"
 
 
@@ -32,8 +33,8 @@ def read_body(model: type[M]) -> M:
 
 
 def read_query(model: type[M]) -> M:
-    if request.query_string.count(b"&") >= MOST_VALUES:
-        raise ProblemError(HTTPStatus.BAD_REQUEST, f"the query has over {MOST_VALUES} parameters")
+    if request.query_string.count(b"&") >= MOST_KEYS:
+        raise ProblemError(HTTPStatus.BAD_REQUEST, f"the query has over {MOST_KEYS} parameters")
     given: dict[str, object] = {}
     for name, values in request.args.lists():
         field = model.model_fields.get(name)
@@ -66,6 +67,8 @@ def _body_bytes() -> bytes:
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(pairs) > MOST_KEYS:
+        raise ProblemError(HTTPStatus.BAD_REQUEST, f"the body has over {MOST_KEYS} keys")
     members: dict[str, Any] = {}
     for key, value in pairs:
         if key in members:

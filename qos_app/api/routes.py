@@ -1,32 +1,41 @@
 """The routes. A handler's docstring is its text in the OpenAPI document."""
 
 from collections.abc import Callable
+from functools import partial
 from http import HTTPStatus
 from operator import attrgetter
 from typing import TypeVar
 
 from flask import Response, request
 
-from qos_app.api import flow_views, metrics, network_views, queries, schemas, service_views
-from qos_app.api.bodies import PathRequest, ReservationRequest
+from qos_app.api import (
+    drain_views,
+    flow_views,
+    metrics,
+    network_views,
+    queries,
+    schemas,
+    service_views,
+)
+from qos_app.api.bodies import ChangeRequest, DrainRequest, PathRequest, ReservationRequest
 from qos_app.api.events import MOST_STREAMS, EventStreams
 from qos_app.api.gateway import Gateway, read
 from qos_app.api.listing import encode, list_response
 from qos_app.api.operations import Operations
 from qos_app.api.problems import ProblemError
 from qos_app.control.controller import Controller
-from qos_app.control.flows.flow import Flow
 from qos_app.control.flows.rejection import Rejection
-from qos_app.control.flows.whereabouts import Way
 from qos_app.errors import InputError
 
 T = TypeVar("T")
+V = TypeVar("V")
 Reply = Callable[[T | Rejection], None]
 
 OPERATIONS = Operations()
 route = OPERATIONS.add
 
 _UNKNOWN_ID = {404: "Nothing has this id."}
+_ENDED_MEANWHILE = {409: "It was ended before its traffic had left."}
 _UNKNOWN_HOST = {422: "A value is wrong, or no host has the address. `errors` names each field."}
 
 
@@ -116,17 +125,10 @@ class Routes:
         """Ask whether there is a path. Nothing changes."""
         demands = body.demands()
         self._gateway.prepare(demands.algorithm)
-
-        def command(controller: Controller, reply: Reply[schemas.PathAnswer]) -> None:
-            def located(way: Way | Rejection) -> None:
-                if isinstance(way, Rejection):
-                    reply(way)
-                else:
-                    reply(flow_views.path_view(controller, way.traffic, demands))
-
-            controller.reservations.locate(body.src, body.dst, located, body.match.vlan)
-
-        return self._carry_out(command)
+        return self._carry_out(
+            lambda c, reply: c.reservations.enquire(body.request(), reply),
+            partial(flow_views.path_view, demands=demands),
+        )
 
     @route(
         "POST /v1/reservations",
@@ -138,24 +140,30 @@ class Routes:
     def reserve(self, headers: queries.ReservationHeaders, body: ReservationRequest) -> Response:
         """Reserve a path from src to dst.
 
-        The answer comes once the switches have its rules and the store has it.
+        The answer comes once the store has it, and the switches have its rules unless it is
+        scheduled for later.
         """
-        asked = body.src, body.dst, body.match.selector(), body.demands(), headers.idempotency_key
         self._gateway.prepare(body.demands().algorithm)
-
-        def command(controller: Controller, reply: Reply[schemas.Reservation]) -> None:
-            def done(made: Flow | Rejection) -> None:
-                reply(
-                    flow_views.reservation_view(controller, made)
-                    if isinstance(made, Flow)
-                    else made
-                )
-
-            controller.reservations.reserve(*asked, done)
-
-        made = self._carry_out(command)
+        made = self._carry_out(
+            lambda c, reply: c.reservations.reserve(body.request(), headers.idempotency_key, reply),
+            flow_views.reservation_view,
+        )
         location = {"Location": f"/v1/reservations/{made['id']}"}
         return json_response(made, HTTPStatus.CREATED, location)
+
+    @route(
+        "PATCH /v1/reservations/{id}",
+        schemas.Reservation,
+        needs="active",
+        problems={**_UNKNOWN_ID, 409: "It is refused, and the reservation stays as it was."},
+    )
+    def change(self, id: str, body: ChangeRequest) -> schemas.Reservation:
+        """Change a reservation's demands or times, with no packet lost."""
+        self._gateway.prepare(body.demands().algorithm)
+        return self._carry_out(
+            lambda c, reply: c.reservations.change(id, body.applied_to, reply),
+            flow_views.reservation_view,
+        )
 
     @route("GET /v1/reservations", list[schemas.Reservation], needs="network")
     def list_reservations(self, query: queries.ReservationQuery) -> Response:
@@ -177,11 +185,47 @@ class Routes:
     @route("DELETE /v1/reservations/{id}", None, status=204, problems=_UNKNOWN_ID, needs="active")
     def release(self, id: str) -> Response:
         """End a reservation, and free its bandwidth."""
+        self._carry_out(lambda c, reply: c.reservations.release(id, reply), flow_views.flow_view)
+        return Response(status=HTTPStatus.NO_CONTENT)
 
-        def command(controller: Controller, reply: Reply[Flow]) -> None:
-            controller.reservations.release(id, reply)
+    @route("GET /v1/bookings", list[schemas.Booking], needs="network")
+    def list_bookings(self, query: queries.BookingQuery) -> Response:
+        """What is booked on one link, now and in its calendar."""
+        return list_response(
+            self._gateway,
+            query,
+            lambda c: c.flows.by_id.values(),
+            lambda c, flow: drain_views.booking_view(flow),
+        )
 
-        self._carry_out(command)
+    @route("POST /v1/drains", schemas.Drain, status=201, needs="active", problems=_ENDED_MEANWHILE)
+    def drain(self, body: DrainRequest) -> Response:
+        """Move traffic off a switch or a link, and keep it off.
+
+        The answer comes once the drain is stored and all that can leave has left, or after 5 s.
+        Asking again for the same place gives the same drain.
+        """
+        made = self._carry_out(
+            lambda c, reply: c.drains.start(body.place(), reply), drain_views.drain_view
+        )
+        return json_response(made, HTTPStatus.CREATED, {"Location": f"/v1/drains/{made['id']}"})
+
+    @route("GET /v1/drains", list[schemas.Drain], needs="network")
+    def list_drains(self, query: queries.DrainQuery) -> Response:
+        """Drains, oldest first, each with what is still on it."""
+        return list_response(
+            self._gateway, query, lambda c: c.drains.acknowledged(), drain_views.drain_view
+        )
+
+    @route("GET /v1/drains/{id}", schemas.Drain, problems=_UNKNOWN_ID, needs="network")
+    def get_drain(self, id: str) -> schemas.Drain:
+        """One drain."""
+        return read(self._gateway, lambda c: drain_views.drain_view(c, _found(c.drains.get(id))))
+
+    @route("DELETE /v1/drains/{id}", None, status=204, problems=_UNKNOWN_ID, needs="active")
+    def end_drain(self, id: str) -> Response:
+        """Let traffic use a switch or a link again. Flows that left it stay where they are."""
+        self._carry_out(lambda c, reply: c.drains.stop(id, reply), drain_views.drain_view)
         return Response(status=HTTPStatus.NO_CONTENT)
 
     @route(
@@ -212,8 +256,17 @@ class Routes:
         """Metrics for Prometheus."""
         return Response(metrics.exposition(self._gateway), content_type=metrics.CONTENT_TYPE)
 
-    def _carry_out(self, command: Callable[[Controller, Reply[T]], None]) -> T:
-        answer = self._gateway.ask(command)
+    def _carry_out(
+        self, command: Callable[[Controller, Reply[T]], None], view: Callable[[Controller, T], V]
+    ) -> V:
+        """The view is taken in the event loop, at the moment of the answer."""
+
+        def run(controller: Controller, reply: Reply[V]) -> None:
+            command(
+                controller, lambda x: reply(x if isinstance(x, Rejection) else view(controller, x))
+            )
+
+        answer = self._gateway.ask(run)
         if isinstance(answer, Rejection):
             raise ProblemError.of(answer)
         return answer
@@ -225,7 +278,7 @@ def json_response(
     return Response(encode(value) + b"\n", status, headers, "application/json")
 
 
-def _found(flow: Flow | None) -> Flow:
-    if flow is None:
+def _found(thing: T | None) -> T:
+    if thing is None:
         raise ProblemError(HTTPStatus.NOT_FOUND, "nothing has this id; it may have ended")
-    return flow
+    return thing

@@ -6,6 +6,8 @@ from pydantic import ConfigDict, Field, with_config
 from typing_extensions import NotRequired, TypedDict
 
 FlowKind = Literal["reservation", "service", "best-effort"]
+FlowState = Literal["scheduled", "installing", "active", "degraded", "refused"]
+DrainState = Literal["draining", "drained", "blocked"]
 Moment = Annotated[str, Field(json_schema_extra={"format": "date-time"})]
 
 
@@ -130,6 +132,8 @@ class Link(LinkEnds):
     false_routing: int
     broadcast: str | None
     """Its part in the broadcast tree, if it has one."""
+    risks: list[str]
+    drained: bool
 
 
 class HistoryEntry(_Documented):
@@ -150,6 +154,12 @@ class Demands(_Documented):
     max_loss: NotRequired[float]
     max_hops: NotRequired[int]
     protect: bool
+    priority: NotRequired[int]
+    """Left out if it is 0, as are the lists if they are empty."""
+    path: NotRequired[list[int]]
+    via: NotRequired[list[int]]
+    avoid: NotRequired[list[dict[str, int | str]]]
+    """Each has a `switch`, a `switch` and `port`, or a `risk`."""
 
 
 class Service(_Documented):
@@ -185,10 +195,21 @@ class PathAnswer(Paths):
     reason: str | None
     cause: str | None
     algorithm: str
+    moves: list[str]
+    """The ids of the flows that a reservation would move to make room."""
+    preempts: list[str]
+    """Those of the flows that it would take a booking from."""
+    earliest_start: Moment | None
+    """If there is no path: the first start from which there is one, for as long."""
 
 
-class Flow(Paths):
-    """One direction of traffic between two hosts."""
+class Times(_Documented):
+    start: Moment | None
+    end: Moment | None
+
+
+class Flow(Paths, Times):
+    """Traffic from one host to another, and back too if it is `bidirectional`."""
 
     id: str
     kind: FlowKind
@@ -197,8 +218,13 @@ class Flow(Paths):
     """Any of eth_src, eth_dst, eth_type, src, dst, protocol, src_port, dst_port, dscp and vlan."""
     algorithm: str | None
     demands: Demands | None
-    state: Literal["installing", "active", "degraded", "refused"]
+    priority: int
+    bidirectional: bool
+    state: FlowState
     reason: str | None
+    """Why it is degraded or refused, or why a scheduled one may be."""
+    preempted_by: str | None
+    """The id of the flow that took its booking."""
     reserved_mbps: float
     measured_mbps: float | None
     """Counted only for flows with a booking."""
@@ -212,6 +238,36 @@ class Flow(Paths):
 class Reservation(Flow):
     src: str
     dst: str
+
+
+class Booking(Times):
+    """What one flow has on a link, now or later."""
+
+    flow: str
+    kind: FlowKind
+    state: FlowState
+    bandwidth_mbps: float
+    priority: int
+
+
+class Remaining(_Documented):
+    flow: str
+    kind: FlowKind
+    reason: str | None
+    """Why it cannot leave. Null while it is leaving."""
+
+
+class Drain(_Documented):
+    id: str
+    switch: int
+    port: int | None
+    state: DrainState
+    """`drained` once nothing is left on it, and `blocked` while something cannot leave."""
+    remaining_count: int
+    remaining: list[Remaining]
+    """The first 1,000 of the flows that are still on it, or whose backup is."""
+    carries_broadcast: bool
+    """Whether other switches' broadcasts still need it."""
 
 
 class Quantiles(_Documented):
@@ -245,6 +301,13 @@ class Stats(_Documented):
     searches: int
     admissions: int
     moves: int
+    moves_for_room: int
+    """Those of the moves that made room for another flow."""
+    preemptions: int
+    changes: int
+    expiries: int
+    scheduled_reservations: int
+    drains: int
     refusals: dict[str, int]
     """By cause."""
     setup_time_ms: Quantiles
@@ -277,4 +340,6 @@ class Problem(_Documented):
     active: NotRequired[str]
     """From a standby: the URL of the active controller."""
     cause: NotRequired[str]
-    """Of a refusal: bandwidth, delay, jitter, loss, hops, protection, match, no_path, not_found."""
+    """Of a refusal: the limit that cannot be met, or protection, match, drain or no_path."""
+    earliest_start: NotRequired[Moment]
+    """Of a refusal: the first start from which the request would be admitted, for as long."""

@@ -13,10 +13,12 @@ from qos_app.control.controller import Controller
 from qos_app.control.flows.flow import Flow
 from qos_app.control.flows.lifecycle import STATES
 
+_STATES = [state for state in STATES.values() if state != "scheduled"]
+
 
 @dataclass
 class Tally:
-    by_state: dict[str, int] = field(default_factory=lambda: dict.fromkeys(STATES.values(), 0))
+    by_state: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_STATES, 0))
     booked_bps: int = 0
 
 

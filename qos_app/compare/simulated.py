@@ -16,6 +16,8 @@ from qos_app.control.common.settings import Demands, PortSettings
 from qos_app.control.flows.flow import Flow
 from qos_app.control.flows.rejection import Rejection
 from qos_app.control.network.topology import Endpoint
+from qos_app.control.requests import reservations
+from qos_app.control.requests.register import Terms
 from qos_app.emulation.wires import Shape
 from qos_app.experiments.fluid import FRAME_BYTES
 from qos_app.experiments.simulation import STEP_S, Simulation, Wire, link_ends
@@ -115,9 +117,8 @@ class _Simulated:
         src_port, dst_port = (range(port, port + 1) for port in ports_of(number))
         selector = Selector(None, None, UDP, src_port, dst_port)
         src, dst = simulation.address(request.src), simulation.address(request.dst)
-        simulation.controller.reservations.reserve(
-            src, dst, selector, demands, None, partial(self._answered, number)
-        )
+        asked = reservations.Request(src, dst, selector, Terms(demands))
+        simulation.controller.reservations.reserve(asked, None, partial(self._answered, number))
 
     def _answered(self, number: int, answer: Flow | Rejection) -> None:
         fate, nodes = self._fates[number], self._plan.topology.nodes

@@ -1,13 +1,24 @@
 """The kinds of value that people write, in a file or in a request."""
 
 import re
+from datetime import datetime, timedelta, timezone
 from ipaddress import ip_address, ip_network
 from typing import Annotated, NamedTuple
 
-from pydantic import BaseModel, ConfigDict, PlainValidator, WithJsonSchema, model_validator
+from pydantic import (
+    AwareDatetime,
+    BaseModel,
+    ConfigDict,
+    PlainValidator,
+    TypeAdapter,
+    ValidationError,
+    WithJsonSchema,
+    model_validator,
+)
 
 from qos_app import units
 from qos_app.control.common import match
+from qos_app.control.common.settings import HIGHEST_PRIORITY
 
 _DSCP_NAMES = {
     "BE": 0,
@@ -77,7 +88,7 @@ def _named(value: object, names: dict[str, int], most: int, examples: str) -> in
 HEX_OR_DECIMAL = re.compile(r"[1-9][0-9]{15}")
 
 
-def _dpid(value: object) -> int:
+def parse_dpid(value: object) -> int:
     digits = str(value).strip().replace(":", "")
     if isinstance(value, str) and HEX_OR_DECIMAL.fullmatch(value.strip()):
         raise ValueError(f"{digits} may be hex or decimal; write 0x{digits} or {int(digits):#x}")
@@ -87,6 +98,31 @@ def _dpid(value: object) -> int:
         return _whole(value, 0, (1 << 64) - 1)
     except ValueError:
         raise ValueError(f"must be a number, 0x.. or 16 hex digits, not {value!r}") from None
+
+
+def parse_port_number(value: object) -> int:
+    return _whole(value, 1, 0xFFFFFFFE)
+
+
+_DATE_AND_TIME = re.compile(r"\d{4}-\d\d-\d\d[Tt ]\d\d:\d\d(:\d\d(\.\d+)?)?(?P<offset>.*)")
+_AWARE = TypeAdapter(AwareDatetime)
+_EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
+
+
+def parse_moment(value: object) -> int:
+    """RFC 3339, as milliseconds since 1970."""
+    written = _DATE_AND_TIME.fullmatch(value.strip()) if isinstance(value, str) else None
+    if written and not written["offset"]:
+        raise ValueError(f"{value!r} needs an offset from UTC, such as Z or +01:00")
+    try:
+        moment = _AWARE.validate_python(written and written[0]).astimezone(timezone.utc)
+    except (ValidationError, OverflowError):
+        raise ValueError(f"must be a time such as 2031-05-17T09:30:00Z, not {value!r}") from None
+    return (moment - _EPOCH) // timedelta(milliseconds=1)
+
+
+def format_moment(moment: int) -> str:
+    return (_EPOCH + timedelta(milliseconds=moment)).isoformat(timespec="milliseconds")
 
 
 def _ports(value: object) -> range:
@@ -151,8 +187,11 @@ Bandwidth = Annotated[float, PlainValidator(_bandwidth), _written("6Mbps")]
 Milliseconds = Annotated[float, PlainValidator(units.parse_duration), _written("20ms")]
 Ratio = Annotated[float, PlainValidator(units.parse_ratio), _written("0.5%")]
 Hops = Annotated[int, whole_between(0, 65535), _written(4)]
+Priority = Annotated[int, whole_between(0, HIGHEST_PRIORITY), _written(2)]
+PortNumber = Annotated[int, PlainValidator(parse_port_number), _written(2)]
+Moment = Annotated[int, PlainValidator(parse_moment), _written("2031-05-17T09:30:00Z")]
 Vlan = Annotated[int, whole_between(1, 4094), _written(10)]
-Dpid = Annotated[int, PlainValidator(_dpid), _written(1, "0x1")]
+Dpid = Annotated[int, PlainValidator(parse_dpid), _written(1, "0x1")]
 Listen = Annotated[
     HostPort, PlainValidator(lambda value: parse_host_port(value, 8181)), _written("127.0.0.1:8181")
 ]

@@ -19,6 +19,7 @@ from qos_app.config.api import Api
 from qos_app.config.doubts import doubts_about
 from qos_app.config.etcd import Etcd, EtcdAddress, store_place
 from qos_app.config.fields import Section, seconds_between, whole_between
+from qos_app.config.places import Risk
 from qos_app.config.switches import SwitchEntry
 from qos_app.config.traffic import Asking, Packets
 from qos_app.control.common.match import Selector
@@ -96,6 +97,10 @@ class PortEntry(Section):
     port: Annotated[int, whole_between(1, 0xFFFFFF00)]
     capacity: Capacity | None = None
     cost: Annotated[float, Field(ge=0, le=1e12, allow_inf_nan=False)] | None = None
+    risks: list[Risk] | None = None
+
+    def settings(self) -> PortSettings:
+        return PortSettings(self.capacity, self.cost, tuple(self.risks or ()))
 
     def over(self, other: "PortEntry") -> "PortEntry":
         """This entry, with the other's values where it has none."""
@@ -227,7 +232,7 @@ class Config(Section):
             flow_idle_timeout=ceil(self.flows.idle_timeout),
             host_idle_timeout=self.hosts.idle_timeout,
             default_capacity_mbps=self.links.default_capacity,
-            ports={(p.switch, p.port): PortSettings(p.capacity, p.cost) for p in self.links.ports},
+            ports={(entry.switch, entry.port): entry.settings() for entry in self.links.ports},
             priority_queue=self.links.priority_queue,
             isolation=self.links.isolation,
             marking=self.marking,

@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
 from qos_app import routing
-from qos_app.config import fields
+from qos_app.config import fields, places
 from qos_app.control.common.match import WITH_PORTS, Selector
 from qos_app.control.common.settings import Demands, Parameter
 from qos_app.routing.parameters import parse_value
@@ -68,12 +68,22 @@ class Asking(fields.Section):
     minimize: Annotated[str, AfterValidator(_objective)] | None = None
     parameters: dict[str, Annotated[Parameter, AfterValidator(_typed)]] = Field(default={})
     protect: bool = False
+    priority: fields.Priority = 0
+    via: places.Waypoints = Field(default=[])
+    avoid: places.Avoided = Field(default=[])
 
     @model_validator(mode="after")
-    def _algorithm_solves_it(self) -> "Asking":
+    def _is_consistent(self) -> "Asking":
+        self.check()
+        return self
+
+    def check(self) -> None:
+        """Raises ValueError if its parts cannot go together."""
         demands = self.demands()
         routing.check_request(demands.algorithm, demands.limits, self.minimize, self.parameters)
-        return self
+        for dpid in (*demands.path, *demands.via):
+            if dpid in demands.avoid:
+                raise ValueError(f"switch {dpid} cannot be both passed and avoided")
 
     def demands(self) -> Demands:
         return Demands(
@@ -86,4 +96,8 @@ class Asking(fields.Section):
             self.minimize,
             tuple(sorted(self.parameters.items())),
             self.protect,
+            self.priority,
+            via=tuple(self.via),
+            avoid=tuple(dict.fromkeys(self.avoid)),
+            leaves_choice=not (self.algorithm or self.minimize or self.parameters),
         )

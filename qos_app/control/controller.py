@@ -13,9 +13,8 @@ from qos_app.control.flows import usage
 from qos_app.control.flows.admission import Admission
 from qos_app.control.flows.flow import Flow
 from qos_app.control.flows.forwarding import Forwarding
-from qos_app.control.flows.records import ReservationRecord, Store
+from qos_app.control.flows.records import DrainRecord, Record, Store
 from qos_app.control.flows.recovery import Recovery
-from qos_app.control.flows.reservations import Reservations
 from qos_app.control.flows.watch import Watch
 from qos_app.control.flows.whereabouts import Whereabouts
 from qos_app.control.hosts.broadcast import Broadcast
@@ -45,6 +44,8 @@ from qos_app.control.network.topology import (
     Switch,
 )
 from qos_app.control.pipeline.punts import punt_rules
+from qos_app.control.requests.drains import Drains
+from qos_app.control.requests.reservations import Reservations
 
 _TREATMENT = attrgetter("priority_queue", "isolation", "marking")
 _LLDP = LLDP.to_bytes(2, "big")
@@ -52,7 +53,7 @@ _LLDP = LLDP.to_bytes(2, "big")
 
 class Controller:
     def __init__(
-        self, context: Context, store: Store, stored: Iterable[ReservationRecord], secret: bytes
+        self, context: Context, store: Store, stored: Iterable[Record], secret: bytes
     ) -> None:
         """`secret` signs probes and seeds reservation ids: it must be random, and new each run."""
         self.context = context
@@ -82,12 +83,17 @@ class Controller:
         )  # fmt: skip
         self._whereabouts = Whereabouts(context, admission, search, routers)
         self.reservations = Reservations(context, admission, self._whereabouts, store, secret)
+        self.drains = Drains(context, admission, self.broadcast, store, secret)
         self._recovery = Recovery(context, hosts, self.learning, admission, self.forwarding)
         self.restore(stored)
 
-    def restore(self, stored: Iterable[ReservationRecord]) -> None:
+    def restore(self, stored: Iterable[Record]) -> None:
         """Take back more of the store, oldest first, before any switch is up or any timer runs."""
-        self.reservations.restore(stored)
+        for record in stored:
+            if isinstance(record, DrainRecord):
+                self.drains.restore(record)
+            else:
+                self.reservations.restore(record)
 
     def inherit(self, rule: Rule) -> None:
         """An earlier run left this rule on a switch that is about to come up."""
@@ -161,8 +167,8 @@ class Controller:
     def ports_counted(self, dpid: int, readings: Readings) -> None:
         self.monitor.ports_counted(self.context.topology.switches[dpid], readings)
 
-    def flows_counted(self, byte_counts: Iterable[tuple[Flow, int]]) -> None:
-        if usage.count(self.context, self.admission, byte_counts):
+    def flows_counted(self, dpid: int, byte_counts: Iterable[tuple[Flow, int]]) -> None:
+        if usage.count(self.context, self.admission, dpid, byte_counts):
             self._watch.usage_changed()
 
     def packet_arrived(self, at: Endpoint, frame: bytes, arrived_at: float, is_copy: bool) -> None:

@@ -17,7 +17,7 @@ from qos_app.control.common.schedule import Schedule
 from qos_app.control.common.settings import Settings
 from qos_app.control.controller import Controller
 from qos_app.control.flows.flow import Flow
-from qos_app.control.flows.records import ReservationRecord
+from qos_app.control.flows.records import Record
 from qos_app.control.network.context import Context
 from qos_app.control.network.probes import WIDE_ADDRESS
 from qos_app.control.network.topology import Endpoint, Features, PortCounters, PortDescription
@@ -88,7 +88,7 @@ class Simulation:
         for link, ends in zip(topology.links, self._ends, strict=True):
             for way, src, dst in zip(link.directions(), ends, reversed(ends), strict=True):
                 self._ports[src.dpid][src.port] = make_wire(way, dst)
-        context = Context(settings, self.schedule, self.journal, self)
+        context = Context(settings, self.schedule, self.journal, self, lambda: self.schedule.now)
         self.controller = Controller(context, self, [], b"simulation")
         self._start_up()
 
@@ -174,8 +174,11 @@ class Simulation:
         now, readings = self.schedule.now, {}
         if Kind.BOOKED_ENTRY in entries:
             self.controller.flows_counted(
-                (flow, int(flow.booked_bps / 8 * (now - self._started_at[flow])))
-                for flow in self.controller.admission.ledger.booked_from.get(dpid, ())
+                dpid,
+                (
+                    (flow, int(flow.booked_bps / 8 * (now - self._started_at[flow])))
+                    for flow in self.controller.admission.ledger.booked_from.get(dpid, ())
+                ),
             )
         for port, wire in self._ports[dpid].items():
             back = self._ports[wire.dst.dpid][wire.dst.port]
@@ -196,10 +199,10 @@ class Simulation:
     def audit(self, dpid: int) -> None:
         """These switches lose no rules."""
 
-    def save(self, record: ReservationRecord, done: Done) -> None:
+    def save(self, record: Record, done: Done) -> None:
         done(None)
 
-    def delete(self, reservation_id: str, done: Done) -> None:
+    def delete(self, record_id: str, done: Done) -> None:
         done(None)
 
     def _start_up(self) -> None:

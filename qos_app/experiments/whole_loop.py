@@ -22,6 +22,8 @@ from qos_app.control.common.settings import Demands, Service, Settings
 from qos_app.control.flows.flow import Flow
 from qos_app.control.flows.rejection import Rejection
 from qos_app.control.network.linkview import BANDWIDTH
+from qos_app.control.requests import reservations
+from qos_app.control.requests.register import Terms
 from qos_app.experiments.harness import (
     Choice,
     Experiment,
@@ -159,7 +161,9 @@ class Run:
             self._start(request._replace(duration=0) if is_lost else request, answer)
 
         is_lost = False
-        self._reservations.reserve(src, dst, selector, demands, None, start)
+        self._reservations.reserve(
+            reservations.Request(src, dst, selector, Terms(demands)), None, start
+        )
         is_lost = not self._searches_again and _false_routing(counts) > false_routing
         self._counts["requests"] += 1
         self._counts["offered_bps"] += demands.bandwidth_bps

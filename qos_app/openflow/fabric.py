@@ -332,4 +332,4 @@ class Fabric:
         for cookie, count in byte_counts or ():
             if (entry := by_cookie.get(cookie)) and isinstance(entry.owner, Flow):
                 counts[entry.owner] = counts.get(entry.owner, 0) + count
-        self.controller.flows_counted(counts.items())
+        self.controller.flows_counted(session.dpid, counts.items())

@@ -19,7 +19,7 @@ from qos_app.control.common.journal import Journal
 from qos_app.control.common.schedule import Schedule
 from qos_app.control.common.settings import Settings
 from qos_app.control.controller import Controller
-from qos_app.control.flows.records import ReservationRecord
+from qos_app.control.flows.records import Record
 from qos_app.control.network.context import Context
 from qos_app.openflow.fabric import Fabric
 from qos_app.openflow.roles import Mastership, become_slave
@@ -155,7 +155,7 @@ class Loop:
         """Start with nothing. Records come next, and switches and timers wait for `serve`."""
         self._start_afresh(mastership)
 
-    def restore(self, record: ReservationRecord) -> None:
+    def restore(self, record: Record) -> None:
         """From outside the loop. Unlike `run`, it leaves an error to its caller."""
         with self._one_writer:
             self.journal.schedule.now = self._clock.now()
@@ -188,7 +188,7 @@ class Loop:
         schedule.on_error = self._failed
         self._writer = BackgroundStore(self._store, self.post)
         self.fabric = Fabric(schedule, self.journal, mastership, settings.table)
-        context = Context(settings, schedule, self.journal, self.fabric)
+        context = Context(settings, schedule, self.journal, self.fabric, time.time)
         self.fabric.controller = Controller(context, self._writer, [], secrets.token_bytes(32))
 
     def _failed(self) -> None:

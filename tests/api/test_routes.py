@@ -72,7 +72,7 @@ def test_bodies_are_bounded(client):
         ("[" * 8 + "]" * 8, 422, "mapping"),
         ("[" * 9 + "]" * 9, 400, "nested"),
         ("[" * 30_000 + "]" * 30_000, 400, "nested"),
-        (json.dumps(dict.fromkeys(range(65))), 400, "64 values"),
+        (json.dumps(dict.fromkeys(range(65))), 400, "64 keys"),
         ('{"\\ud800": 1}', 422, ""),
         (json.dumps(ASK).ljust(65_537), 413, "64 KiB"),
     ]:

@@ -2,15 +2,25 @@ import random
 from ipaddress import ip_network
 
 from qos_app.control.common.match import TCP, UDP, Match, Selector
+from qos_app.control.common.timeline import ALWAYS
 from qos_app.control.flows.flow import Flow
-from qos_app.control.flows.rivals import Rivals
 from qos_app.control.pipeline.placement import Traffic
+from qos_app.control.requests.rivals import Rivals
 
 ENDS = ip_network("10.0.0.1"), ip_network("10.0.0.2")
 
 
 def flow_of(selector):
-    return Flow("", Traffic(Match(), None, None, selector))
+    return Flow("", Traffic(Match(1, 2), None, None, selector))
+
+
+def add(rivals, flow):
+    rivals.add(flow, flow.traffic, ALWAYS)
+
+
+def rival_of(rivals, selector):
+    flow = flow_of(selector)
+    return rivals.of(flow, flow.traffic, ALWAYS)
 
 
 def test_the_index_finds_a_rival_exactly_when_comparing_with_all_would():
@@ -25,10 +35,10 @@ def test_the_index_finds_a_rival_exactly_when_comparing_with_all_would():
         new = Selector(*ENDS, protocol, ports(), ports(), dscp)
         equals = [flow for flow in made if flow.traffic.selector.specificity == new.specificity]
         expected = [flow for flow in equals if flow.traffic.selector.overlaps(new)]
-        assert rivals.of(new) in (expected or [None])
+        assert rival_of(rivals, new) in (expected or [None])
         ties += bool(expected)
         if not expected:
-            rivals.add(flow := flow_of(new))
+            add(rivals, flow := flow_of(new))
             made.append(flow)
         elif chance.random() < 0.3:
             rivals.remove(made.pop(chance.randrange(len(made))))
@@ -38,7 +48,7 @@ def test_the_index_finds_a_rival_exactly_when_comparing_with_all_would():
 def test_a_new_match_is_compared_with_few_of_many(monkeypatch):
     rivals, compared = Rivals(), []
     for port in range(5000):
-        rivals.add(flow_of(Selector(*ENDS, UDP, range(port, port + 1), range(80, 81))))
+        add(rivals, flow_of(Selector(*ENDS, UDP, range(port, port + 1), range(80, 81))))
     monkeypatch.setattr(Selector, "overlaps", lambda *pair: compared.append(pair))
-    assert rivals.of(Selector(*ENDS, TCP, range(70, 71), range(80, 81))) is None
+    assert rival_of(rivals, Selector(*ENDS, TCP, range(70, 71), range(80, 81))) is None
     assert 0 < len(compared) <= 64

@@ -88,6 +88,12 @@ class Client:
         assert response.status_code == 201, response.json
         return response.location
 
+    def post(self, url, **body):
+        return self.finish(self.begin("POST", url, body))
+
+    def change(self, url, **changes):
+        return self.finish(self.begin("PATCH", url, changes))
+
     def release(self, url):
         return self.finish(self.begin("DELETE", url)).status_code
 

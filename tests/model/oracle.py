@@ -4,6 +4,7 @@ It imports nothing of the controller's, so it cannot share the controller's mist
 """
 
 from collections import Counter
+from datetime import datetime
 from itertools import permutations
 
 import networkx as nx
@@ -19,6 +20,22 @@ def broadcast_of(host):
     return packets.udp(host.mac, packets.BROADCAST, host.ip, "10.255.255.255", 9)
 
 
+def directions_of(flow):
+    """A flow as the API gives it, and its way back in the same form."""
+    if not flow["bidirectional"]:
+        return [flow]
+    swapped = {"src": "dst", "src_port": "dst_port", "eth_src": "eth_dst"}
+    swapped |= {b: a for a, b in swapped.items()}
+    back = {"match": {swapped.get(name, name): value for name, value in flow["match"].items()}}
+    for name in ("links", "backup_links"):
+        back[name] = [{"src": link["dst"], "dst": link["src"]} for link in reversed(flow[name])]
+    return [flow, flow | back]
+
+
+def seconds_of(time, otherwise):
+    return datetime.fromisoformat(time).timestamp() if time else otherwise
+
+
 class Oracle:
     def __init__(self, client, capacity_mbps=10):
         self.client, self.world = client, client.world
@@ -30,9 +47,12 @@ class Oracle:
         """What holds at every moment, however much is under way."""
         flows = self.client.get("/v1/flows")
         for flow in flows:
-            self._samples[self.sample_of(flow)] = None
+            for direction in directions_of(flow):
+                self._samples[self.sample_of(direction)] = None
         self.in_the_switches()
         self.active_flows_are_as_reported(flows)
+        self.active_flows_are_steered(flows)
+        self.times_are_kept(flows)
         assert all(request.answers <= 1 for request in self.client.requests)
 
     def in_the_switches(self):
@@ -45,6 +65,8 @@ class Oracle:
         self.every_request_is_answered()
         self.links_are_as_cabled()
         self.bookings_are_those_of_the_flows()
+        self.calendar_is_not_overbooked()
+        self.drains_list_all_that_remains()
         self.best_effort_keeps_to_its_share()
         self.broadcast_reaches_all()
         self.connected_hosts_can_talk()
@@ -57,9 +79,11 @@ class Oracle:
             dst = next(
                 (h for h in self.world.hosts.values() if match.get("dst") in (h.ip, h.ipv6)), dst
             )
-        port = int(str(match.get("dst_port", BEST_EFFORT_PORT)).partition("-")[0])
+        port, src_port = (
+            int(str(match.get(name, usual)).partition("-")[0])
+            for name, usual in (("dst_port", BEST_EFFORT_PORT), ("src_port", 40000))
+        )
         is_ipv6 = match.get("eth_type") == 0x86DD or ":" in match.get("dst", "")
-        src_port = match.get("src_port", 40000)
         return src, dst, src.frame(dst, port, match.get("dscp", 0), is_ipv6, src_port=src_port)
 
     def no_overbooking(self):
@@ -90,9 +114,7 @@ class Oracle:
         # Nobody can know what a switch has yet to say.
         if any(c.is_open and c.reports_under_way for c in world.connections.values()):
             return
-        for flow in flows:
-            if flow["state"] != "active":
-                continue
+        for flow in (each for f in flows if f["state"] == "active" for each in directions_of(f)):
             src, dst, frame = self.sample_of(flow)
             journey = follow(world, src, frame, as_if_mended=True)
             reported = [tuple(tuple(e.values()) for e in link.values()) for link in flow["links"]]
@@ -106,10 +128,73 @@ class Oracle:
                 if world.switches[src.at[0]].has_meters:
                     assert journey.meter[2] == asked * 1000, flow
 
+    def active_flows_are_steered(self, flows):
+        for flow in flows:
+            if flow["state"] != "active" or not (demands := flow["demands"]):
+                continue
+            assert flow["path"] == demands.get("path", flow["path"]), flow
+            via = demands.get("via", [])
+            assert [dpid for dpid in flow["path"] if dpid in via] == via, flow
+            assert len(set(flow["path"])) == len(flow["path"]) or flow["routers"], flow
+            for place in demands.get("avoid", ()):
+                assert not self._meets(flow["links"] + flow["backup_links"], place), flow
+            for risk in self._risks(flow["links"]):
+                assert not self._meets(flow["backup_links"], {"risk": risk}), flow
+
+    def times_are_kept(self, flows):
+        now = self.world.wall_clock()
+        for flow in flows if self.world.now - self.world.clock_set_at > 1 else ():
+            assert seconds_of(flow["end"], now) > now - 1, flow
+            if flow["state"] == "scheduled":
+                assert seconds_of(flow["start"], None) > now - 0.1, flow
+
+    def calendar_is_not_overbooked(self):
+        """What is scheduled fits beside its equals and betters, or else it gives a warning."""
+        waiting = self.client.get("/v1/reservations?state=scheduled")
+        for flow in waiting:
+            for link in () if flow["reason"] else _links_of(flow):
+                rivals = [
+                    (seconds_of(f["start"], 0), seconds_of(f["end"], 1e12), f["demands"])
+                    for f in waiting
+                    if f["priority"] >= flow["priority"] and link in _links_of(f)
+                ]
+                start = seconds_of(flow["start"], 0)
+                booked = sum(asked["bandwidth_mbps"] for a, b, asked in rivals if a <= start < b)
+                assert booked <= self.capacity_mbps, flow
+
+    def drains_list_all_that_remains(self):
+        for drain in self.client.get("/v1/drains"):
+            place = {name: drain[name] for name in ("switch", "port") if drain[name]}
+            listed = {entry["flow"] for entry in drain["remaining"]}
+            for flow in self.client.get("/v1/flows?state=active"):
+                src, _, frame = self.sample_of(flow)
+                hops = follow(self.world, src, frame).hops
+                taken = [{"src": _end(start), "dst": _end(end)} for start, end, _ in hops]
+                assert flow["id"] in listed or not self._meets(taken, place), (drain, flow)
+            for host in (
+                () if drain["carries_broadcast"] or not drain["port"] else self.world.hosts.values()
+            ):
+                hops = follow(self.world, host, broadcast_of(host)).hops
+                assert not any((drain["switch"], drain["port"]) in hop[:2] for hop in hops), drain
+
+    def _risks(self, links):
+        ends = {end for link in links for end in _ends(link)}
+        ports = self.world.config["links"].get("ports", ())
+        return {r for p in ports if (p["switch"], p["port"]) in ends for r in p.get("risks", ())}
+
+    def _meets(self, links, place):
+        if "risk" in place:
+            return place["risk"] in self._risks(links)
+        return any(
+            dpid == place["switch"] and port == place.get("port", port)
+            for link in links
+            for dpid, port in _ends(link)
+        )
+
     def every_request_is_answered(self):
         for request in self.client.requests:
             if request.controller is self.world.controller:  # or its connection broke
-                assert request.answers == 1, request
+                assert request.answers == 1 or request.status == 422, request
                 assert request.status in (200, 201, 204, 404, 409, 422, 503), request
 
     def links_are_as_cabled(self):
@@ -126,8 +211,8 @@ class Oracle:
         """A link may hold more only for rules on a switch that cannot be reached."""
         booked = Counter()
         for flow in self.client.get("/v1/flows"):
-            for link in flow["links"] + flow["backup_links"]:
-                booked[_ends(link)] += flow["reserved_mbps"]
+            for link in _links_of(flow):
+                booked[link] += flow["reserved_mbps"]
         is_whole = all(connection.is_open for connection in self.world.connections.values())
         for link in self.client.get("/v1/links"):
             assert booked[_ends(link)] <= link["reserved_mbps"], link
@@ -152,9 +237,16 @@ class Oracle:
                 self._assert_arrives(host, hosts - {host}, broadcast_of(host))
 
     def connected_hosts_can_talk(self):
+        """But for a reservation that would sooner lose its packets than go another way."""
+        held_back = {
+            self.sample_of(direction)[-1]
+            for flow in self.client.get("/v1/reservations?state=degraded")
+            if flow["demands"].keys() & {"path", "via", "avoid"}
+            for direction in directions_of(flow)
+        }
         for hosts in self.connected_hosts():
             for src, dst, frame in self._samples:
-                if {src, dst} <= hosts:
+                if {src, dst} <= hosts and frame not in held_back:
                     self._assert_arrives(src, [dst], frame)
 
     def all_hosts_can_talk(self):
@@ -164,7 +256,8 @@ class Oracle:
     def nothing_is_left_over(self):
         """Each flow's rule lies on a listed flow's way, and each meter and group has a use."""
         world, used = self.world, set()
-        for flow in self.client.get("/v1/flows"):
+        placed = (flow for flow in self.client.get("/v1/flows") if flow["state"] != "scheduled")
+        for flow in (direction for each in placed for direction in directions_of(each)):
             src, dst, _ = self.sample_of(flow)
             ways = [_ends(link) for link in flow["links"] + flow["backup_links"]]
             ways_back = [start for start, _ in ways if flow["backup_links"]]
@@ -221,6 +314,14 @@ class Oracle:
         refused = self.client.get("/v1/flows?state=refused")
         dropped = [self.sample_of(flow) for flow in refused if not flow["path"]]
         return any(packets.is_same_conversation(frame, sample) for _, _, sample in dropped)
+
+
+def _end(at):
+    return {"dpid": at[0], "port": at[1]}
+
+
+def _links_of(flow):
+    return [_ends(k) for each in directions_of(flow) for k in each["links"] + each["backup_links"]]
 
 
 def _ends(link):

@@ -18,11 +18,13 @@ SEEDS = range(int(os.environ.get("QOS_APP_MODEL_SEEDS", "8")))
 STEPS = 80
 VOICE = {"name": "voice", "match": {"dscp": "EF"}, "bandwidth": "3M", "max_delay": "25ms"}
 SAFE = {"name": "safe", "match": {"dst_port": "6000-6009"}, "bandwidth": "4M", "protect": True}
+URGENT = {**VOICE, "priority": 2, "avoid": [6]}
 STRICT = {**SAFE, "bandwidth": "6M", "protect": False, "on_refusal": "drop"}
 CONFIG = {"flows": {"idle_timeout": "20s"}, "services": [VOICE, SAFE]}
 RELOADS = [
     {"services": [VOICE, SAFE]},
     {"services": [STRICT, VOICE]},
+    {"services": [URGENT, SAFE]},
     {"monitor": {"interval": "500ms"}},
     {"monitor": {"interval": "1s"}},
     {"links": {"default_capacity": "7Mbps"}},
@@ -58,7 +60,8 @@ class History:
             self.cut_or_mend: 2, self.hurt_a_link_in_use: 5, self.run_out_of_room: 3,
             self.refuse_rules_at_random: 1, self.confirm_late: 1, self.break_or_mend_the_store: 1,
             self.lose_or_regain_a_switch: 2, self.restart: 1, self.mend_everything: 3,
-            self.delete_every_rule: 1, self.settle: 1,
+            self.delete_every_rule: 1, self.settle: 1, self.change: 6, self.drain_or_stop: 2,
+            self.set_the_clock: 0.5,
         }  # fmt: skip
         (action,) = self.world.random.choices(list(weights), list(weights.values()))
         print(f"{self.world.now:.3f} {action.__name__}")
@@ -84,7 +87,45 @@ class History:
             bandwidth=self.pick(["0Mbps", "2Mbps", "4Mbps", "6Mbps", "8Mbps"]),
             max_delay=self.pick(["15ms", "40ms", None]),
             protect=self.pick([True, False, False]),
+            **self.more_terms(),
         )
+
+    def more_terms(self):
+        later = self.world.time_in
+        return self.pick(
+            [
+                *[{}] * 4,
+                *({"priority": priority} for priority in (0, 1, 3)),
+                {"bidirectional": True},
+                {"bidirectional": False, "start": None, "end": None, "via": None},
+                {"bidirectional": True, "priority": 2, "start": later(0.5)},
+                {"start": later(0.1), "end": later(2)},
+                {"start": later(3), "end": later(30), "priority": 1},
+                {"start": later(1000)},
+                {"end": later(1)},
+                {"via": [2]},
+                {"avoid": ["1:4"]},
+            ]
+        )
+
+    def change(self):
+        if made := self.acknowledged():
+            demand = self.pick(
+                [
+                    *({"bandwidth": f"{mbps}Mbps"} for mbps in (0, 1, 5, 9)),
+                    *({"max_delay": "15ms"}, {"protect": True}, {"protect": False}, {}),
+                ]
+            )
+            self.api.begin("PATCH", self.pick(sorted(made)), demand | self.more_terms())
+
+    def drain_or_stop(self):
+        if (drains := self.api.get("/v1/drains")) and self.pick([True, False]):
+            self.api.begin("DELETE", f"/v1/drains/{self.pick(drains)['id']}")
+        else:
+            switch, port = self.pick(self.pick(self.world.cables).ends)
+            self.api.begin(
+                "POST", "/v1/drains", {"switch": switch, "port": self.pick([port, None])}
+            )
 
     def release(self):
         if made := self.acknowledged():
@@ -131,6 +172,9 @@ class History:
     def refuse_rules_at_random(self):
         chance, switch = self.world.random, self.world.switches[self.pick(range(1, 7))]
         switch.refuses = lambda rule: rule.is_a_flows and chance.random() < 0.4
+
+    def set_the_clock(self):
+        self.world.set_clock(self.pick([-20, 3, 20]))
 
     def confirm_late(self):
         self.world.barrier_lag[self.pick(range(1, 7))] = self.pick([0.02, 0.5])
@@ -193,8 +237,9 @@ class History:
         self.settle()
         assert self.owed() <= self.listed()
         assert self.listed().isdisjoint(r.url for r in api.requests if r.status == 204)
-        for url in self.listed():
-            assert api.release(url) == 204
+        drains = [f"/v1/drains/{drain['id']}" for drain in api.get("/v1/drains")]
+        for url in [*drains, *sorted(self.listed())]:
+            assert api.release(url) == 204 or url not in self.owed()
         self.oracle.all_hosts_can_talk()
         self.world.run(INHERITANCE_TIME)
         deadline = self.world.now + 60  # a refused flow's idle time starts again when it gets in
@@ -208,12 +253,21 @@ class History:
         assert not api.get("/v1/stats")["faults"].keys() & {"loops", "internal_errors"}
 
     def acknowledged(self):
-        made = {r.response.location for r in self.api.requests if r.status == 201}
+        made = {
+            r.response.location
+            for r in self.api.requests
+            if r.status == 201 and "drain" not in r.url
+        }
         return made - {r.url for r in self.api.requests if r.status in (204, 404)}
 
     def owed(self):
         """A release that was never answered, or failed, may yet have reached the store."""
-        return self.acknowledged() - {r.url for r in self.api.requests if r.method == "DELETE"}
+        may_be_over = {
+            r.response.location if r.status == 201 else r.url
+            for r in self.api.requests
+            if r.method == "DELETE" or (r.body or {}).get("end")
+        }
+        return self.acknowledged() - may_be_over
 
     def listed(self):
         return {f"/v1/reservations/{entry['id']}" for entry in self.api.get("/v1/reservations")}

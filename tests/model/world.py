@@ -4,6 +4,7 @@ import heapq
 import itertools
 import random
 from dataclasses import dataclass, field
+from datetime import datetime, timezone
 from ipaddress import ip_address
 
 from qos_app.api.bodies import ReservationRequest
@@ -22,6 +23,7 @@ from tests.model.journey import follow
 from tests.model.switch import Switch
 
 TICK = 0.02
+EPOCH = 2_000_000_000
 
 
 @dataclass(eq=False)
@@ -83,6 +85,7 @@ class MemoryStore:
 
     def __init__(self, world):
         self.world, self.texts, self.failure = world, {}, None
+        self.delay = 0.005
         self._unwritten = {}
 
     def load(self):
@@ -110,7 +113,7 @@ class MemoryStore:
                 try_again()
                 done(self.failure and Failure(self.failure))
 
-        world.at(world.now + 0.005, finish)
+        world.at(world.now + self.delay, finish)
 
     def _catch_up(self, writer):
         texts = self.texts | self._unwritten.pop(writer, {})
@@ -122,6 +125,7 @@ class World:
 
     def __init__(self, cables, config=None, seed=0, switch_options=None):
         self.now, self.random = 0.0, random.Random(seed)
+        self.clock_error, self.clock_set_at = 0.0, float("-inf")
         self.channel_delay = 0.0002, 0.0004
         self.barrier_lag = {}
         """By dpid: how much later than its other answers a switch confirms."""
@@ -138,6 +142,16 @@ class World:
         self._expire()
 
     # Time.
+
+    def wall_clock(self):
+        return EPOCH + self.now + self.clock_error
+
+    def set_clock(self, change):
+        self.clock_error, self.clock_set_at = self.clock_error + change, self.now
+
+    def time_in(self, seconds):
+        """As a request writes it."""
+        return datetime.fromtimestamp(self.wall_clock() + seconds, timezone.utc).isoformat()
 
     def at(self, moment, action):
         heapq.heappush(self._events, (moment, next(self._order), action))
@@ -185,7 +199,7 @@ class World:
         journal = Journal(schedule)
         settings = Config.model_validate(self.config).settings()
         self.fabric = Fabric(schedule, journal, None, settings.table)
-        self.context = Context(settings, schedule, journal, self.fabric)
+        self.context = Context(settings, schedule, journal, self.fabric, self.wall_clock)
         stored, secret = load_records(self.store), self.random.randbytes(32)
         controller = Controller(self.context, self.store, stored, secret)
         self.controller = self.fabric.controller = controller
@@ -223,7 +237,7 @@ class World:
         """Ask for a reservation. The answer is added to the returned list when it comes."""
         match = demands.pop("match", {"protocol": "udp", "dst_port": port} if port else {})
         body = ReservationRequest(src=f"10.0.0.{src}", dst=f"10.0.0.{dst}", match=match, **demands)
-        answers, asked = [], (body.src, body.dst, body.match.selector(), body.demands(), key)
+        answers, asked = [], (body.request(), key)
         self.act(lambda: self.controller.reservations.reserve(*asked, answers.append))
         return answers
 

@@ -158,6 +158,12 @@ class Selector:
         portless = replace(self, protocol=None, src_ports=None, dst_ports=None)
         return [each for match in portless.matches() for each in match.fragments()]
 
+    def mirrored(self) -> "Selector":
+        """The answers to these packets."""
+        return replace(
+            self, src=self.dst, dst=self.src, src_ports=self.dst_ports, dst_ports=self.src_ports
+        )
+
     def widened(self) -> "Selector":
         """These packets and more, with no port range, so that any switch can match them."""
         return replace(self, src_ports=_single(self.src_ports), dst_ports=_single(self.dst_ports))

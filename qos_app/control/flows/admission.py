@@ -13,12 +13,13 @@ from qos_app.control.flows.flow import Flow, Stage
 from qos_app.control.flows.health import Health
 from qos_app.control.flows.ledger import Ledger
 from qos_app.control.flows.lifecycle import Change, Lifecycle
+from qos_app.control.flows.making_room import Offer, RoomMaker
 from qos_app.control.flows.table import FlowTable
 from qos_app.control.network.context import Context
 from qos_app.control.network.isolation import Isolator
 from qos_app.control.network.linkview import LinkView
 from qos_app.control.network.topology import Path, switches_of
-from qos_app.control.paths.planner import Plan, Refusal
+from qos_app.control.paths.query import Plan, Query, Refusal
 from qos_app.control.pipeline.flow_rules import entry_rules
 from qos_app.control.pipeline.placement import Placement, Traffic
 
@@ -43,9 +44,11 @@ class Admission:
         self.ledger = Ledger(context, view, isolator)
         self.health = Health(context, self.flows, self.ledger)
         self.chooser = Chooser(context, view, self.flows, self.ledger)
+        self.room_maker = RoomMaker(context, self.flows, self.ledger, self.chooser)
         self._ids = itertools.count(1)
         self._set_ups: dict[Flow, _SetUp] = {}
         self.lifecycle.listen(Stage.ENDED, self._ended)
+        self.ledger.listen(_forget_debts)
 
     def new_flow(self, traffic: Traffic, service: Service | None) -> Flow:
         flow = Flow(str(next(self._ids)), traffic, service, service.demands if service else None)
@@ -62,27 +65,60 @@ class Admission:
             self.lifecycle.apply(flow, Change.ADMIT)
             if not self.place_unbooked(flow):
                 self.lifecycle.apply(flow, Change.FALL_SHORT, "it has no path")
-        elif isinstance(plan := self.request(flow), Plan):
-            self.admit(flow, plan)
+        elif isinstance(offer := self.request(flow, query_of(flow)), Offer):
+            self.admit(flow, offer)
         else:
-            self.refuse(flow, plan.reason)
+            self.refuse(flow, offer.reason)
 
-    def request(self, flow: Flow) -> Plan | Refusal:
+    def request(self, flow: Flow, query: Query) -> Offer | Refusal:
         """Search for a new request, and count it."""
         assert flow.demands
         self._view.learn_request(flow.demands)
-        plan = self.chooser.plan(flow, query_of(flow, is_counted=True))
-        if isinstance(plan, Refusal):
-            self._context.journal.refusals[plan.cause] += 1
-        return plan
+        offer = self.offer(flow, query._replace(is_counted=True))
+        if isinstance(offer, Refusal):
+            self._context.journal.refusals[offer.cause] += 1
+        return offer
 
-    def admit(self, flow: Flow, plan: Plan) -> None:
-        assert flow.demands
-        placement = Placement(flow.traffic, plan.path, plan.backup, flow.demands.bandwidth_bps)
+    def offer(
+        self, flow: Flow, query: Query, prefer: Plan | None = None, *, may_take: bool = True
+    ) -> Offer | Refusal:
+        """What the flow could have. Nothing changes.
+
+        It looks for free bandwidth first. One that has been admitted, or has a priority, may then
+        take what best effort is using. Last, room is made for it.
+        """
+        plan = self.chooser.plan(flow, query, prefer)
+        if isinstance(plan, Plan):
+            return Offer(plan)
+        if not query.demands.bandwidth_bps:
+            return plan
+        query = query._replace(is_counted=False)
+        if flow.is_admitted or query.demands.priority:
+            query = query._replace(displace=True)
+            if isinstance(plan := self.chooser.plan(flow, query, prefer), Plan):
+                return Offer(plan)
+        return self.room_maker.offer(flow, query, may_take=may_take) or plan
+
+    def admit(self, flow: Flow, offer: Offer) -> None:
+        placement = query_of(flow).placement(offer.plan)
         self._context.journal.counts["admissions"] += 1
-        self.lifecycle.note(flow, "admitted", _describe(placement))
+        self.lifecycle.note(flow, "admitted", describe(placement))
         self.lifecycle.apply(flow, Change.RESERVE if flow.is_reservation else Change.ADMIT)
-        self.place(flow, placement)
+        self.take(flow, offer, placement)
+
+    def take(self, flow: Flow, offer: Offer, placement: Placement, why: str = "") -> bool:
+        """Clear the way for the offer's placement, and place the flow. As `place`."""
+        for other, plan in offer.moves:
+            self._context.journal.counts["moves_for_room"] += 1
+            self.move(other, plan, f"flow {flow.id} needed its room")
+        for victim in offer.victims:
+            self._preempt(victim, flow)
+        return self.place(flow, placement, why, offer.must_wait)
+
+    def move(self, flow: Flow, plan: Plan, why: str) -> None:
+        """Give another path to a flow that has nothing wrong with it."""
+        self.lifecycle.apply(flow, Change.UPSET)
+        self.place(flow, query_of(flow).placement(plan), why)
 
     def refuse(self, flow: Flow, reason: str, prefer: Path | None = None) -> None:
         self.lifecycle.apply(flow, Change.REFUSE, reason)
@@ -98,12 +134,14 @@ class Admission:
         self.place(flow, Placement(flow.traffic, path, None, 0, flow.stage is Stage.REFUSED), why)
         return True
 
-    def place(self, flow: Flow, placement: Placement, why: str = "") -> bool:
+    def place(
+        self, flow: Flow, placement: Placement, why: str = "", must_wait: bool = False
+    ) -> bool:
         """`why` is the reason, if this turns out to be a move. False if it is placed so already."""
         if placement == flow.wanted and (flow.awaits_switches or not flow.doubt):
             return False
         settled = partial(self._settled, flow, flow.confirmed, why)
-        self.ledger.want(flow, placement, settled, partial(self._entered, flow))
+        self.ledger.want(flow, placement, settled, partial(self._entered, flow), must_wait)
         if placement.traffic.dscp is not None:
             self.lifecycle.upset(self.flows.overridden_by(placement))
         return True
@@ -140,6 +178,22 @@ class Admission:
     def end(self, flow: Flow, why: str) -> None:
         self.lifecycle.apply(flow, Change.END, why)
 
+    def _preempt(self, victim: Flow, taker: Flow) -> None:
+        assert victim.wanted
+        if victim.is_idle:
+            why = f"it is idle, so flow {taker.id} has its booking"
+        else:
+            is_lower = victim.priority < taker.priority
+            who = f"has priority {taker.priority}" if is_lower else "had booked this time"
+            why = f"flow {taker.id}, which {who}, took its place"
+            victim.preempted_by = taker.id
+            self._context.journal.counts["preemptions"] += 1
+            self.lifecycle.note(victim, "preempted", why)
+        path = victim.wanted.path
+        self.lifecycle.apply(victim, Change.FALL_SHORT, why)
+        if victim in self.flows and not self.place_unbooked(victim, path):
+            self.ledger.withdraw(victim)
+
     def _entered(self, flow: Flow, entry: Rule) -> None:
         if (set_up := self._set_ups.get(flow)) and (frames := set_up.frames):
             set_up.frames = None
@@ -163,7 +217,7 @@ class Admission:
         assert placement
         if why and flow.is_admitted and (before and before.links) != placement.links:
             journal.counts["moves"] += 1
-            self.lifecycle.note(flow, "moved", f"{why}; now {_describe(placement)}")
+            self.lifecycle.note(flow, "moved", f"{why}; now {describe(placement)}")
         self._judge(flow)
 
     def _judge(self, flow: Flow) -> None:
@@ -197,9 +251,18 @@ class Admission:
         self.chooser.forgive(flow)
         self.flows.remove(flow)
         self.ledger.withdraw(flow)
+        if flow.planned:
+            self.ledger.plan(flow, None)
 
 
-def _describe(placement: Placement) -> str:
+def _forget_debts(flow: Flow) -> None:
+    if flow.is_owed or flow.preempted_by:
+        assert flow.demands
+        if flow.confirmed and flow.booked_bps >= flow.demands.bandwidth_bps:
+            flow.is_owed, flow.preempted_by = False, None
+
+
+def describe(placement: Placement) -> str:
     def switches(path: Path | None) -> str:
         return "-".join(map(str, switches_of(placement.traffic.src, path or ())))
 

@@ -5,21 +5,21 @@ goes from one option to the next without a pause, and runs out of options in a f
 flows only try such a switch last, since its table may have room again at any moment.
 """
 
-import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 from qos_app.control.common.failure import Failure, Part
 from qos_app.control.common.settings import Demands
-from qos_app.control.flows.flow import Flow
+from qos_app.control.flows.flow import Flow, Stage
 from qos_app.control.flows.ledger import Ledger, bookings_of
 from qos_app.control.flows.table import FlowTable
 from qos_app.control.network.context import Context
 from qos_app.control.network.linkview import LinkView
+from qos_app.control.network.places import links_in
 from qos_app.control.network.topology import LinkKey, Path
 from qos_app.control.paths.best_effort import BestEffort
-from qos_app.control.paths.legs import Passage
-from qos_app.control.paths.planner import Plan, Planner, Query, Refusal
-from qos_app.control.pipeline.placement import Placement, Traffic
+from qos_app.control.paths.planner import Planner
+from qos_app.control.paths.query import Amounts, Plan, Query, Refusal
 
 _SHUN_TIME = 10.0
 _NO_LINKS: frozenset[LinkKey] = frozenset()
@@ -44,17 +44,24 @@ class Setbacks:
         )
 
 
-def query_of(flow: Flow, demands: Demands | None = None, *, is_counted: bool = False) -> Query:
+def query_of(flow: Flow, demands: Demands | None = None) -> Query:
     """For these demands, or else its own."""
     demands = demands or flow.demands
     assert demands
-    return query_for(flow.traffic, demands, is_counted=is_counted)
+    span = flow.span
+    if span.has_start and flow.stage not in (Stage.NEW, Stage.SCHEDULED):
+        span = span.begun
+    return Query(flow.traffic, demands, span)
 
 
-def query_for(traffic: Traffic, demands: Demands, *, is_counted: bool = False) -> Query:
-    via = tuple(Passage(router.enters.dpid, router.leaves.dpid) for router in traffic.routers)
-    src, dst, packets = traffic.src.dpid, traffic.dst.dpid, traffic.selector or traffic.match
-    return Query(src, dst, demands, via, is_counted=is_counted, flow=packets)
+def present_plan(flow: Flow) -> Plan | None:
+    """Where the flow is, or is to be, if that still leads between its hosts."""
+    placement = flow.wanted or flow.planned
+    if placement is None or placement.path is None:
+        return None
+    before, now = placement.traffic, flow.traffic
+    is_same = (before.ends, before.routers) == (now.ends, now.routers)
+    return Plan(placement.path, placement.backup) if is_same else None
 
 
 class Chooser:
@@ -64,6 +71,7 @@ class Chooser:
         self._flows = flows
         self._ledger = ledger
         self._planner = Planner(context, view)
+        self.room = self._planner.room
         self._best_effort = BestEffort(context, view, ledger.on_link)
         self.reaches = self._best_effort.reaches
         self.setbacks: dict[Flow, Setbacks] = {}
@@ -87,37 +95,94 @@ class Chooser:
     def forgive(self, flow: Flow) -> None:
         self.setbacks.pop(flow, None)
 
-    def answer(self, traffic: Traffic, query: Query, prefer: Plan | None = None) -> Plan | Refusal:
-        """Keeps clear of switches that lately failed us, unless there is no other way."""
-        if query.demands.bandwidth_bps and (refusal := self._check_host_links(traffic, query)):
-            return refusal
-        if shunned := self._shunned_links(query):
-            plan = self._planner.plan(query._replace(avoid=query.avoid | shunned), prefer)
-            if isinstance(plan, Plan):
-                return plan
-        return self._planner.plan(query, prefer)
-
     def plan(self, flow: Flow, query: Query, prefer: Plan | None = None) -> Plan | Refusal:
         setbacks = self.setbacks.get(flow)
         if setbacks and setbacks.rule_out(query.demands):
             return Refusal("not_found", setbacks.cause, is_proved=False)
-        if flow.held or setbacks:
-            query = self._with_its_own(flow, query)
-        if others := self._flows.overriding(flow.traffic, query.demands.bandwidth_bps > 0):
+        if self._context.drained and (refusal := self._check_drained_ends(flow)):
+            return refusal
+        query = self._with_its_own(flow, query)
+        if others := self._flows.overriding(query.traffic, query.demands.bandwidth_bps > 0):
             # It must go all the way with them, or else share no link with them.
             together = Plan(others[0].path or (), others[0].backup)
             if all(other.path == together.path for other in others) and self._planner.fits(
                 together, query
             ):
-                return self.answer(flow.traffic, query, together)
-            query = query._replace(avoid=query.avoid.union(*(other.links for other in others)))
-        plan = self.answer(flow.traffic, query, prefer)
-        if setbacks and isinstance(plan, Refusal):
+                return self._plan_warily(query, together)
+            query = query.avoiding({key for other in others for key in other.links})
+        plan = self._plan_warily(query, prefer)
+        if isinstance(plan, Refusal) and setbacks:
             return plan._replace(reason=f"{setbacks.cause}; {plan.reason}")
+        if isinstance(plan, Refusal) and self._context.drained:
+            return plan._replace(reason=f"{plan.reason} (drained links were left out)")
         return plan
 
-    def best_effort(self, flow: Flow, prefer: Path | None = None) -> Path | None:
-        closed = self._closed_links(flow)
+    def best_effort(
+        self, flow: Flow, prefer: Path | None = None, avoid: frozenset[LinkKey] = _NO_LINKS
+    ) -> Path | None:
+        """It crosses what is drained only if it must. A reservation keeps to its steering."""
+        closed = self._refused_links(flow) | avoid
+        for each in (
+            (closed | self.drained_for(flow), closed) if self._context.drained else [closed]
+        ):
+            if flow.demands and flow.demands.is_steered:
+                path = self._steered(flow, flow.demands, prefer, each)
+                if path is None and flow.service:
+                    path = self._unsteered(flow, prefer, each)
+            else:
+                path = self._unsteered(flow, prefer, each)
+            if path is not None:
+                return path
+        return None
+
+    def drained_for(self, flow: Flow) -> frozenset[LinkKey]:
+        """A flow cannot keep off the switches of its own hosts and routers."""
+        places = self._context.drained - {at.dpid for at in flow.traffic.ports}
+        return links_in(places, self._context)
+
+    def lack_for(self, flow: Flow, query: Query) -> Callable[[LinkKey, int], int]:
+        """How much others must still give up on a link, before the flow can book so much there."""
+        query = self._with_its_own(flow, query._replace(freed=self._ledger.leaving()))
+
+        def lack(key: LinkKey, needed: int) -> int:
+            more = needed - query.own.get(key, 0)
+            return int(max(0, more - self.room.free_bps(key, query))) if more > 0 else 0
+
+        return lack
+
+    def promised(self, flow: Flow, query: Query, priority: int = 0) -> Amounts:
+        """To other reservations of this priority or a higher. What the flow has, it may keep."""
+        claims = self._ledger.claims
+        with claims.without(flow):
+            promised = claims.promised(query.span, priority)
+        claim = claims.of.get(flow)
+        if claim and flow.wanted and (claim.span or flow.span.begun).covers(query.span):
+            for key, bps in claim.amounts.items():
+                if bps >= query.demands.bandwidth_bps:
+                    promised.pop(key, None)
+        return promised
+
+    def _plan_warily(self, query: Query, prefer: Plan | None) -> Plan | Refusal:
+        """Keeps clear of switches that lately failed us, unless there is no other way."""
+        if shunned := self._shunned_links(query):
+            plan = self._planner.plan(query.avoiding(shunned), prefer)
+            if isinstance(plan, Plan):
+                return plan
+        return self._planner.plan(query, prefer)
+
+    def _steered(
+        self, flow: Flow, demands: Demands, prefer: Path | None, closed: frozenset[LinkKey]
+    ) -> Path | None:
+        query = Query(flow.traffic, replace(demands.quickest(), bandwidth_mbps=0.0), avoid=closed)
+        plan = self._planner.plan(query, None if prefer is None else Plan(prefer))
+        return plan.path if isinstance(plan, Plan) else None
+
+    def _unsteered(
+        self, flow: Flow, prefer: Path | None, closed: frozenset[LinkKey]
+    ) -> Path | None:
+        if flow.traffic.is_two_way:
+            links = self._context.topology.links
+            closed |= {key for key in links if key.reverse in closed or key.reverse not in links}
         led_along = [other.path for other in self._flows.overriding(flow.traffic, is_booked=False)]
         for path in (*led_along, prefer):
             if path is not None and closed.isdisjoint(path) and not self._first_gap(path):
@@ -129,45 +194,34 @@ class Chooser:
             whole += path
         return whole
 
-    def shortfalls(self, flow: Flow, placement: Placement) -> dict[LinkKey, int]:
-        """How much more each link must have free before the flow can be placed so."""
-        lacking, links = {}, self._context.topology.links
-        for key, needed in bookings_of([placement]).items():
-            if key in links:
-                room = self._planner.room(key, self._with_its_own(flow, query_of(flow)))
-            else:
-                room = self._host_room(key, query_of(flow))
-            if (lack := needed - room * 1e6) >= 1:
-                lacking[key] = round(lack)
-        return lacking
-
-    def _with_its_own(self, flow: Flow, query: Query) -> Query:
-        load = 0.0 if flow.booked_bps else flow.measured_mbps or 0.0
-        avoid = query.avoid | self._closed_links(flow)
-        return query._replace(own=self._own(flow), own_load_mbps=load, avoid=avoid)
-
-    def _check_host_links(self, traffic: Traffic, query: Query) -> Refusal | None:
-        needed = query.demands.bandwidth_mbps
-        for key in traffic.host_links:
-            if (free := self._host_room(key, query)) < needed:
-                needs = f"{needed:g} Mbit/s of bandwidth do not fit"
-                return Refusal("bandwidth", f"{needs}: {key} has {free:g} free")
+    def _check_drained_ends(self, flow: Flow) -> Refusal | None:
+        for at in () if flow.is_admitted else flow.traffic.ports:
+            if at.dpid in self._context.drained:
+                return Refusal("drain", f"switch {at.dpid}, which it cannot do without, is drained")
         return None
 
-    def _host_room(self, key: LinkKey, query: Query) -> float:
-        if (bookable := self._context.bookable_mbps(key)) is None:
-            return math.inf
-        bookings = self._context.bookings
-        freed = query.own.get(key, 0) + (bookings.idle.get(key, 0) if query.takes_idle else 0)
-        return max(0, round(bookable * 1e6) - bookings.spoken_for(key) + freed) / 1e6
-
-    def _own(self, flow: Flow) -> dict[LinkKey, int]:
-        own = dict.fromkeys(flow.wanted.links if flow.wanted else (), 0) | bookings_of(flow.held)
-        for key in self._ledger.overbooked(own):
+    def _with_its_own(self, flow: Flow, query: Query) -> Query:
+        ledger = self._ledger
+        may_clash = query.span.has_start or ledger.claims.has_any_to_come
+        if may_clash and query.promised is None and flow.is_reservation:
+            query = query._replace(promised=self.promised(flow, query))
+        if self._context.drained:
+            query = query.avoiding(self.drained_for(flow).difference(_links_of(flow)))
+        if not (flow.held or flow in self.setbacks):
+            return query
+        booked = bookings_of(ledger.in_force(flow))
+        own = dict.fromkeys(_links_of(flow), 0) | booked
+        for key in ledger.overbooked(own):
             del own[key]
-        return own
+        if ledger.waits(flow):  # what it has booked for that is not in its own way
+            freed = dict(query.freed)
+            for key, bps in bookings_of(flow.held).items():
+                freed[key] = freed.get(key, 0) + bps - booked.get(key, 0)
+            query = query._replace(freed=freed)
+        load = 0.0 if flow.booked_bps else flow.measured_mbps or 0.0
+        return query._replace(own=own, own_load_mbps=load).avoiding(self._refused_links(flow))
 
-    def _closed_links(self, flow: Flow) -> frozenset[LinkKey]:
+    def _refused_links(self, flow: Flow) -> frozenset[LinkKey]:
         """The links that would need a new rule on a switch that has refused this flow one."""
         if (setbacks := self.setbacks.get(flow)) is None:
             return _NO_LINKS
@@ -179,7 +233,7 @@ class Chooser:
             return _NO_LINKS
         now = self._context.now
         self._shunned_until = {d: until for d, until in self._shunned_until.items() if until > now}
-        shunned = self._shunned_until.keys() - {query.src, query.dst}
+        shunned = self._shunned_until.keys() - {at.dpid for at in query.traffic.ends}
         return self._links_into(shunned).difference(query.own)
 
     def _links_into(self, dpids: set[int]) -> frozenset[LinkKey]:
@@ -187,3 +241,7 @@ class Chooser:
         switches = [topology.switches[dpid] for dpid in dpids if dpid in topology.switches]
         ports = (port.at for switch in switches for port in switch.ports.values())
         return frozenset(topology.arriving[at].key for at in ports if at in topology.arriving)
+
+
+def _links_of(flow: Flow) -> Path:
+    return flow.wanted.links if flow.wanted else ()

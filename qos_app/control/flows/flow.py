@@ -1,4 +1,4 @@
-"""A flow: one direction of traffic between two hosts. Each group of its fields has one writer."""
+"""A flow: traffic from one host to another. Each group of its fields has one writer."""
 
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -6,6 +6,7 @@ from enum import Enum, auto
 from qos_app.control.common.journal import Event
 from qos_app.control.common.match import UNTAGGED, Address
 from qos_app.control.common.settings import Demands, Service
+from qos_app.control.common.timeline import ALWAYS, Span
 from qos_app.control.pipeline.placement import Placement, Traffic
 from qos_app.linkstate.estimators import CounterRate
 
@@ -14,6 +15,8 @@ class Stage(Enum):
     """Where a flow is in its life. `lifecycle.py` has the ways from one to another."""
 
     NEW = auto()
+    SCHEDULED = auto()
+    """A reservation has its place in the calendar, and no rules yet."""
     PENDING = auto()
     """A reservation's first rules are on their way, and whoever asked for it waits."""
     INSTALLING = auto()
@@ -24,6 +27,8 @@ class Stage(Enum):
     """The switches have confirmed all that it asked for."""
     MOVING = auto()
     """It was active until something changed, and is being given new rules."""
+    CHANGING = auto()
+    """A reservation's rules for its new demands are on their way, and whoever asked waits."""
     DEGRADED = auto()
     """It does not get all that it was promised, and is being tried again."""
     REFUSED = auto()
@@ -37,6 +42,8 @@ class Stage(Enum):
 class Usage:
     rate: CounterRate
     counted_at: float
+    carried_bps: int = 0
+    """How much of its booking it uses. The ledger writes this."""
     is_in_need: bool = False
     """It is a service's, and sends without the booking that it asks for."""
 
@@ -50,9 +57,16 @@ class Flow:
     service: Service | None = None
     demands: Demands | None = None
 
-    # Written by `reservations.py`.
+    # Written by `requests/`, which also changes a reservation's demands.
     hosts_vlan: int = UNTAGGED
     """Where a reservation's hosts were found, whether or not its match names a VLAN."""
+    span: Span = ALWAYS
+
+    # Written by admission.
+    is_owed: bool = False
+    """Its start has come, and it has yet to get its bandwidth back from those who borrowed it."""
+    preempted_by: str | None = None
+    """The id of the flow that took its booking, until it has one again."""
 
     # Written by the lifecycle.
     stage: Stage = Stage.NEW
@@ -60,6 +74,8 @@ class Flow:
     history: list[Event] = field(default_factory=list)
 
     # Written by the ledger.
+    planned: Placement | None = None
+    """What it has in the calendar, until it is placed."""
     wanted: Placement | None = None
     confirmed: Placement | None = None
     confirmed_at: float = 0.0
@@ -67,13 +83,12 @@ class Flow:
     """Why the switches may no longer do what they confirmed."""
     held: tuple[Placement, ...] = ()
     """Every placement that its packets may be on. All of them stay booked."""
-    carried_bps: int = 0
-    """How much of its booking it uses."""
     is_idle: bool = False
     """It is a service's, and uses so little of its booking that another flow may have that."""
 
     # Written by `usage.py`.
     usage: Usage | None = None
+    usage_back: Usage | None = None
 
     @property
     def is_reservation(self) -> bool:
@@ -94,6 +109,14 @@ class Flow:
     @property
     def booked_bps(self) -> int:
         return self.confirmed.booked_bps if self.confirmed else 0
+
+    @property
+    def wanted_bps(self) -> int:
+        return self.wanted.booked_bps if self.wanted else 0
+
+    @property
+    def priority(self) -> int:
+        return self.demands.priority if self.demands else 0
 
     @property
     def is_in_need(self) -> bool:

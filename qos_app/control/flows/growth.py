@@ -14,7 +14,7 @@ from qos_app.control.flows.lifecycle import Change
 from qos_app.control.hosts.table import Host, HostTable
 from qos_app.control.network.context import Context
 from qos_app.control.network.topology import Endpoint
-from qos_app.control.paths.planner import Refusal
+from qos_app.control.paths.query import Refusal
 from qos_app.control.pipeline.placement import MOST_ROUTERS, Conversation, Router
 
 MAX_CONVERSATIONS = 1000

@@ -8,9 +8,11 @@ from qos_app.control.flows.flow import Flow
 from qos_app.control.flows.ledger import Ledger
 from qos_app.control.flows.table import FlowTable
 from qos_app.control.network.context import Context
-from qos_app.control.network.topology import Role
+from qos_app.control.network.places import risks_of
+from qos_app.control.network.topology import Path, Role
 from qos_app.control.paths.limits import broken_limit
-from qos_app.control.pipeline.placement import Placement, Traffic
+from qos_app.control.paths.steering import why_astray
+from qos_app.control.pipeline.placement import Placement, Traffic, way_back
 
 _MAY_FACE_HOSTS = (Role.EDGE, Role.PROBING)
 
@@ -43,6 +45,7 @@ class Trouble(NamedTuple):
 
 class Health:
     def __init__(self, context: Context, flows: FlowTable, ledger: Ledger) -> None:
+        self._context = context
         self._topology = context.topology
         self._flows = flows
         self._ledger = ledger
@@ -53,10 +56,10 @@ class Health:
         if trouble and trouble.ailment < Ailment.OVER_LIMIT:
             return trouble
         if wanted and wanted.path and demands and flow.is_admitted:
-            if broken := broken_limit(wanted.path, demands, self._topology):
+            if broken := self._broken_limit(wanted.path, flow.traffic, demands):
                 return Trouble(Ailment.OVER_LIMIT, broken)
             backup = wanted.backup if trouble is None else None
-            if backup and (broken := broken_limit(backup, demands, self._topology)):
+            if backup and (broken := self._broken_limit(backup, flow.traffic, demands)):
                 return Trouble(Ailment.OVER_LIMIT, f"on its backup path, {broken}")
         return trouble
 
@@ -68,15 +71,24 @@ class Health:
         if wanted is None or wanted.path is None:
             return Trouble(Ailment.NO_PATH, "it has no path")
         if wanted.traffic is not flow.traffic and wanted.traffic.place != flow.traffic.place:
-            routed = flow.traffic.routers != wanted.traffic.routers
-            return Trouble(Ailment.NO_PATH, "its routers changed" if routed else "its host moved")
-        if gap := self._topology.first_gap(wanted.path):
+            return Trouble(Ailment.NO_PATH, _what_changed(wanted.traffic, flow.traffic))
+        path = wanted.path + way_back(wanted.path) if flow.traffic.is_two_way else wanted.path
+        if gap := self._topology.first_gap(path):
             return Trouble(Ailment.NO_PATH, f"{gap} is down")
         if flow.doubt and not flow.awaits_switches:
             return Trouble(Ailment.NOT_INSTALLED, flow.doubt)
         if why := self._crowded_out(wanted):
             return Trouble(Ailment.CROWDED_OUT, why)
-        return self._unmet(wanted, flow.demands) if flow.demands and flow.is_admitted else None
+        return (
+            self._unmet(flow, wanted, flow.demands) if flow.demands and flow.is_admitted else None
+        )
+
+    def _broken_limit(self, path: Path, traffic: Traffic, demands: Demands) -> str | None:
+        broken = broken_limit(path, demands, self._topology)
+        if broken or not traffic.is_two_way:
+            return broken
+        broken = broken_limit(way_back(path), demands, self._topology)
+        return broken and f"on its way back, {broken}"
 
     def _lost_end(self, traffic: Traffic) -> str | None:
         for end in traffic.ports if traffic.routers else traffic.ends:
@@ -99,15 +111,28 @@ class Health:
                 return "a flow that differs only by DSCP would lead its packets astray"
         return None
 
-    def _unmet(self, placement: Placement, demands: Demands) -> Trouble | None:
+    def _unmet(self, flow: Flow, placement: Placement, demands: Demands) -> Trouble | None:
         path, backup, topology = placement.path or (), placement.backup, self._topology
-        if placement.booked_bps < demands.bandwidth_bps:
-            return Trouble(Ailment.NOT_BOOKED, "its bandwidth is not booked")
+        if demands.is_steered and (why := why_astray(path, flow.traffic, demands, self._context)):
+            return Trouble(Ailment.CROWDED_OUT, why)
+        if placement.booked_bps != demands.bandwidth_bps:
+            taken = flow.preempted_by and f"flow {flow.preempted_by} took its place"
+            return Trouble(Ailment.NOT_BOOKED, taken or "its bandwidth is not booked")
         if demands.protect and path:
             if not backup:
                 return Trouble(Ailment.NOT_PROTECTED, "it has no backup path")
-            if gap := topology.first_gap(backup):
+            if gap := topology.first_gap(placement.links):
                 return Trouble(Ailment.NOT_PROTECTED, f"{gap} of its backup path is down")
+            settings = self._context.settings
+            if settings.risks and (shared := risks_of(path, settings) & risks_of(backup, settings)):
+                why = f"its backup path shares the risk {min(shared)!r}"
+                return Trouble(Ailment.NOT_PROTECTED, why)
         if placement.traffic.selector and (why := demands.flaw()):
             return Trouble(Ailment.NOT_UNDERSTOOD, why)
         return None
+
+
+def _what_changed(before: Traffic, after: Traffic) -> str:
+    if before.is_two_way != after.is_two_way:
+        return "its directions changed"
+    return "its host moved" if before.routers == after.routers else "its routers changed"

@@ -4,16 +4,19 @@ For each flow it knows the placement that is *wanted* and the one that the switc
 *confirmed*. A placement is booked before its first rule is sent, and stays booked until the
 switches confirm that no packet can enter it any more. A flow's packets take one placement at a
 time, so on a link that several of its placements share, the largest booking serves them all.
+
+A flow that others make room for is booked at once, so that nobody else takes the room. Its rules
+wait until those others have left.
 """
 
-import sys
 from collections.abc import Callable, Collection, Hashable, Iterable
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from qos_app.control.common.failure import Done, Failure
 from qos_app.control.common.rules import Rule
-from qos_app.control.flows.flow import Flow
+from qos_app.control.flows.claims import Claim, Claims
+from qos_app.control.flows.flow import Flow, Usage
 from qos_app.control.flows.index import FlowSet, Index
 from qos_app.control.network.context import Context
 from qos_app.control.network.isolation import Isolator
@@ -24,6 +27,14 @@ from qos_app.control.pipeline.placement import Placement
 
 K = TypeVar("K", bound=Hashable)
 
+_LONGEST_WAIT_FOR_ROOM = 3.0
+
+
+class _Wait(NamedTuple):
+    links: list[LinkKey]
+    install: Callable[[], None]
+    done: Done
+
 
 class Ledger:
     def __init__(self, context: Context, view: LinkView, isolator: Isolator) -> None:
@@ -31,6 +42,7 @@ class Ledger:
         self._context = context
         self._bookings = context.bookings
         self._view = view
+        self.claims = Claims(context)
         self.on_link: Index[LinkKey] = Index()
         """Flows by the links that they want."""
         self.booked_from: Index[int] = Index()
@@ -38,6 +50,8 @@ class Ledger:
         self._listeners: list[Callable[[Flow], None]] = []
         self._leaving: FlowSet = {}
         """Flows that hold more than they want."""
+        self._waiting: dict[Flow, _Wait] = {}
+        self._kept: dict[Flow, tuple[Placement | None, Claim | None]] = {}
         self._shrunk: set[LinkKey] = set()
         self._outdated: FlowSet = {}
         """Flows whose rules were put in doubt while they were on their way."""
@@ -48,29 +62,99 @@ class Ledger:
         self._listeners.append(listener)
 
     def want(
-        self, flow: Flow, placement: Placement, done: Done, on_entered: Callable[[Rule], None]
+        self,
+        flow: Flow,
+        placement: Placement,
+        done: Done,
+        on_entered: Callable[[Rule], None],
+        must_wait: bool = False,
     ) -> None:
         """Book a placement, and install it. If that fails, the confirmed one is wanted again.
 
         `on_entered` is given an entry rule, once packets that are sent by it will get through.
         """
-        self._hold(flow, placement, (*flow.held, placement))
-        rules = flow_rules(placement, self._context)
-        settle = partial(self._settle, flow, done)
-        self._context.dataplane.install(flow, rules, settle, partial(on_entered, rules[-1]))
+        held = self.in_force(flow)
+        self._waiting.pop(flow, None)
+        self._hold(flow, placement, (*held, placement))
+        if not must_wait:
+            self._install(flow, placement, done, on_entered)
+            return
+        own = bookings_of(held)
+        links = [key for key, bps in bookings_of([placement]).items() if bps > own.get(key, 0)]
+        install = partial(self._install, flow, placement, done, on_entered)
+        wait = self._waiting[flow] = _Wait(links, install, done)
+        self._context.schedule.after(0, self._wake_waiting)
+        self._context.schedule.after(
+            _LONGEST_WAIT_FOR_ROOM, partial(self._stop_waiting, flow, wait)
+        )
+
+    def waits(self, flow: Flow) -> bool:
+        return flow in self._waiting
+
+    def on_the_move(self) -> Iterable[Flow]:
+        """The flows that hold more than they want."""
+        return self._leaving.keys()
+
+    def in_force(self, flow: Flow) -> tuple[Placement, ...]:
+        """What it holds, less a placement that is still waiting for its room."""
+        return flow.held[:-1] if flow in self._waiting else flow.held
+
+    def plan(self, flow: Flow, placement: Placement | None) -> None:
+        """Enter a flow in the calendar, for a start that is still to come."""
+        flow.planned = placement
+        self.claim(flow)
+
+    def keep(self, flow: Flow, other: Claim | None = None) -> None:
+        """Until `let_go`, keep what the flow has now, and this other claim, for either may stay."""
+        if claim := other or self.claims.of.get(flow):
+            self.claims.count(claim, +1)
+        self._kept[flow] = None if other else flow.wanted, claim
+
+    def is_changing(self, flow: Flow) -> bool:
+        return flow in self._kept
+
+    def let_go(self, flow: Flow) -> None:
+        placement, claim = self._kept.pop(flow, (None, None))
+        if claim:
+            self.claims.count(claim, -1)
+        self.claim(flow)
+        if placement and placement is not flow.wanted and placement is not flow.confirmed:
+            self._release_when_gone(flow, placement)
+
+    def claim(self, flow: Flow, borrows: bool | None = None) -> None:
+        """Bring the flow's claim up to date. It borrows if the calendar has no room for it."""
+        placement, claims = flow.wanted or flow.planned, self.claims
+        claims.enter(flow, None)
+        if placement is None or not placement.booked_bps:
+            return
+        span = flow.span.begun if flow.wanted else flow.span
+        claim = Claim(bookings_of([placement]), flow.priority, span)
+        if borrows is None:
+            may_clash = flow.wanted and flow not in self._kept
+            borrows = bool(may_clash and claims.first_overfull(claim, is_entered=False))
+        claims.enter(flow, claim._replace(span=None) if borrows or flow.service else claim)
+
+    def stop_borrowing_if_free(self, flow: Flow) -> None:
+        claim = self.claims.of[flow]._replace(span=flow.span.begun)
+        if not self.claims.first_overfull(claim, is_entered=False):
+            self.claims.enter(flow, claim)
 
     def withdraw(self, flow: Flow) -> None:
         """Take the flow's rules away, and then its bookings."""
         self._context.dataplane.withdraw(flow)
         self._outdated.pop(flow, None)
-        self._hold(flow, None, tuple(held for held in flow.held if held.booked_bps))
+        held = tuple(each for each in self.in_force(flow) if each.booked_bps)
+        self._waiting.pop(flow, None)
+        self._hold(flow, None, held)
         self._confirm(flow, None, "it has no rules")
         for placement in flow.held:
             self._release_when_gone(flow, placement)
 
-    def restore(self, flow: Flow, placement: Placement) -> None:
+    def restore(self, flow: Flow, placement: Placement, borrows: bool = False) -> None:
         """Book what was confirmed before a restart."""
         self._hold(flow, placement, (*flow.held, placement))
+        if borrows != (flow in self.claims.borrowers):
+            self.claim(flow, borrows)
         self._confirm(flow, placement, "its rules are from before the restart")
 
     def doubt(self, flow: Flow, why: str) -> None:
@@ -89,13 +173,12 @@ class Ledger:
             _add(self._bookings.presumed, at, change_bps)
             self._bookings_changed([self._context.topology.key_from(at)])
 
-    def carry(self, flow: Flow, rate_bps: int) -> None:
-        """The flow was measured to send this much."""
-        change = min(rate_bps, flow.booked_bps) - flow.carried_bps
-        if change and flow.confirmed:
-            for key in flow.confirmed.path or ():
+    def carry(self, usage: Usage, direction: Placement, rate_bps: int) -> None:
+        """One direction of a flow's confirmed placement was measured to carry this much."""
+        if change := min(rate_bps, direction.booked_bps) - usage.carried_bps:
+            for key in direction.path or ():
                 _add(self._bookings.carried, key, change)
-            flow.carried_bps += change
+            usage.carried_bps += change
 
     def set_idle(self, flow: Flow, is_idle: bool) -> None:
         if is_idle != flow.is_idle and flow.confirmed:
@@ -105,7 +188,7 @@ class Ledger:
 
     def resized(self, key: LinkKey) -> int:
         """Returns the link's excess. Only a new capacity can give it one."""
-        if self._bookings.reserved.get(key, 0) > self._bookable_bps(key):
+        if self._bookings.reserved.get(key, 0) > self._context.bookable_bps(key):
             self._shrunk.add(key)
         else:
             self._shrunk.discard(key)
@@ -120,15 +203,40 @@ class Ledger:
 
     def excess_bps(self, key: LinkKey, more_bps: int = 0) -> int:
         """How far the link's bookings pass its capacity, once those that are leaving have left."""
-        excess = self._bookings.reserved.get(key, 0) + more_bps - self._bookable_bps(key)
-        for flow in self._leaving if excess > 0 else ():
-            wanted = bookings_of([flow.wanted] if flow.wanted else [])
-            excess -= bookings_of(flow.held).get(key, 0) - wanted.get(key, 0)
-        return max(0, excess)
+        excess = self._bookings.reserved.get(key, 0) + more_bps - self._context.bookable_bps(key)
+        return max(0, excess - self.leaving().get(key, 0)) if excess > 0 else 0
 
-    def _bookable_bps(self, key: LinkKey) -> int:
-        mbps = self._context.bookable_mbps(key)
-        return sys.maxsize if mbps is None else round(mbps * 1e6)
+    def leaving(self) -> dict[LinkKey, int]:
+        """What is booked for placements that are no longer wanted."""
+        amounts: dict[LinkKey, int] = {}
+        for flow in self._leaving:
+            wanted = bookings_of([flow.wanted] if flow.wanted else [])
+            for key, held in bookings_of(flow.held).items():
+                amounts[key] = amounts.get(key, 0) + held - wanted.get(key, 0)
+        return amounts
+
+    def _install(
+        self, flow: Flow, placement: Placement, done: Done, on_entered: Callable[[Rule], None]
+    ) -> None:
+        rules = flow_rules(placement, self._context)
+        settle = partial(self._settle, flow, done)
+        self._context.dataplane.install(flow, rules, settle, partial(on_entered, rules[-1]))
+
+    def _wake_waiting(self) -> None:
+        reserved, bookable = self._bookings.reserved, self._context.bookable_bps
+        for flow, wait in list(self._waiting.items()):
+            if self._waiting.get(flow) is not wait:
+                continue
+            if all(reserved[key] <= bookable(key) for key in wait.links):
+                self._waiting.pop(flow).install()
+            elif any(map(self.excess_bps, wait.links)):
+                self._stop_waiting(flow, wait)
+
+    def _stop_waiting(self, flow: Flow, wait: _Wait) -> None:
+        if self._waiting.get(flow) is wait:
+            del self._waiting[flow]
+            failure = Failure("the flows in its way could not be moved", is_harmless=True)
+            self._settle(flow, wait.done, failure)
 
     def _settle(self, flow: Flow, done: Done, failure: Failure | None) -> None:
         is_outdated = flow in self._outdated
@@ -148,25 +256,31 @@ class Ledger:
         done(failure)
 
     def _confirm(self, flow: Flow, placement: Placement | None, doubt: str | None) -> None:
-        old, carried = flow.confirmed, flow.carried_bps
+        old = flow.confirmed
+        carried = {}
         if old and old.booked_bps:
-            self.carry(flow, 0)
+            for number, (usage, direction) in enumerate(_used(flow, old)):
+                carried[number] = usage.carried_bps
+                self.carry(usage, direction, 0)
             self.set_idle(flow, False)
-            self.booked_from.leave([old.traffic.src.dpid], flow)
+            self.booked_from.leave(old.traffic.entry_switches, flow)
         flow.confirmed, flow.confirmed_at, flow.doubt = placement, self._context.now, doubt
         if placement and placement.booked_bps:
-            self.booked_from.enter([placement.traffic.src.dpid], flow)
-            if carried:
-                self.carry(flow, carried)
+            self.booked_from.enter(placement.traffic.entry_switches, flow)
+            for number, (usage, direction) in enumerate(_used(flow, placement) if carried else ()):
+                self.carry(usage, direction, carried.get(number, 0))
         for listener in self._listeners:
             listener(flow)
 
-    def _release_when_gone(self, flow: Flow, placement: Placement) -> None:
-        dpid = placement.traffic.src.dpid
+    def _release_when_gone(self, flow: Flow, placement: Placement, gone_from: int = 0) -> None:
+        dpid, *others = placement.traffic.entry_switches[gone_from:]
 
         def confirmed(failure: Failure | None) -> None:
             if failure is None:
-                self._release(flow, placement)
+                if others:
+                    self._release_when_gone(flow, placement, gone_from + 1)
+                else:
+                    self._release(flow, placement)
                 return
             # A switch that has lost its controller goes on forwarding.
             if dpid not in self._out_of_reach:
@@ -182,11 +296,16 @@ class Ledger:
                 self._release(flow, placement)
 
     def _release(self, flow: Flow, placement: Placement) -> None:
-        self._hold(flow, flow.wanted, tuple(held for held in flow.held if held is not placement))
+        if placement is not flow.wanted:
+            self._hold(
+                flow, flow.wanted, tuple(each for each in flow.held if each is not placement)
+            )
 
     def _hold(self, flow: Flow, wanted: Placement | None, held: tuple[Placement, ...]) -> None:
         """The one place where bookings change."""
-        if wanted is not flow.wanted:
+        if self._kept and (kept := self._kept.get(flow, (None,))[0]):
+            held = held if any(each is kept for each in held) else (kept, *held)
+        if is_new := wanted is not flow.wanted:
             if flow.wanted:
                 self.on_link.leave(flow.wanted.links, flow)
             if wanted:
@@ -201,6 +320,11 @@ class Ledger:
             self._leaving[flow] = None
         else:
             self._leaving.pop(flow, None)
+        if is_new and (flow.is_reservation or flow.priority):
+            flow.planned = None if wanted else flow.planned
+            self.claim(flow)
+        if self._waiting:
+            self._context.schedule.after(0, self._wake_waiting)
         self._bookings_changed(changes)
 
     def _bookings_changed(self, keys: Collection[LinkKey]) -> None:
@@ -219,6 +343,11 @@ def bookings_of(placements: Iterable[Placement]) -> dict[LinkKey, int]:
             needs[key] = max(earlier, needs.get(key, 0))
         amounts = needs
     return amounts
+
+
+def _used(flow: Flow, placement: Placement) -> list[tuple[Usage, Placement]]:
+    pairs = zip((flow.usage, flow.usage_back), placement.directions(), strict=False)
+    return [(usage, direction) for usage, direction in pairs if usage]
 
 
 def _add(totals: dict[K, int], key: K, change: int) -> None:

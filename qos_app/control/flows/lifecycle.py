@@ -19,6 +19,11 @@ from qos_app.control.network.context import Context
 class Change(Enum):
     RESERVE = auto()
     """A request for a reservation has found a path."""
+    SCHEDULE = auto()
+    """It has found one for a start that is still to come."""
+    BEGIN = auto()
+    AMEND = auto()
+    """A request to change a reservation has found a path."""
     ADMIT = auto()
     """A packet's flow has found a path, or is best effort."""
     REFUSE = auto()
@@ -40,14 +45,24 @@ class Change(Enum):
 TRANSITIONS: dict[Stage, dict[Change, Stage]] = {
     Stage.NEW: {
         Change.RESERVE: Stage.PENDING,
+        Change.SCHEDULE: Stage.SCHEDULED,
         Change.ADMIT: Stage.INSTALLING,
         Change.REFUSE: Stage.REFUSED,
         Change.RESTORE: Stage.RESTORING,
+    },
+    Stage.SCHEDULED: {
+        Change.SCHEDULE: Stage.SCHEDULED,
+        Change.BEGIN: Stage.MOVING,
+        Change.AMEND: Stage.CHANGING,
+        Change.UPSET: Stage.SCHEDULED,
+        Change.FALL_SHORT: Stage.SCHEDULED,
+        Change.END: Stage.ENDED,
     },
     Stage.PENDING: {
         Change.UPSET: Stage.PENDING,
         Change.SATISFY: Stage.ACTIVE,
         Change.FALL_SHORT: Stage.ENDED,
+        Change.END: Stage.ENDED,
     },
     Stage.INSTALLING: {
         Change.REFUSE: Stage.REFUSED,
@@ -62,18 +77,30 @@ TRANSITIONS: dict[Stage, dict[Change, Stage]] = {
         Change.END: Stage.ENDED,
     },
     Stage.ACTIVE: {
+        Change.SCHEDULE: Stage.SCHEDULED,
+        Change.AMEND: Stage.CHANGING,
         Change.UPSET: Stage.MOVING,
         Change.FALL_SHORT: Stage.DEGRADED,
         Change.END: Stage.ENDED,
     },
     Stage.MOVING: {
+        Change.SCHEDULE: Stage.SCHEDULED,
+        Change.AMEND: Stage.CHANGING,
         Change.REFUSE: Stage.REFUSED,
         Change.UPSET: Stage.MOVING,
         Change.SATISFY: Stage.ACTIVE,
         Change.FALL_SHORT: Stage.DEGRADED,
         Change.END: Stage.ENDED,
     },
+    Stage.CHANGING: {
+        Change.UPSET: Stage.CHANGING,
+        Change.SATISFY: Stage.ACTIVE,
+        Change.FALL_SHORT: Stage.MOVING,
+        Change.END: Stage.ENDED,
+    },
     Stage.DEGRADED: {
+        Change.SCHEDULE: Stage.SCHEDULED,
+        Change.AMEND: Stage.CHANGING,
         Change.REFUSE: Stage.REFUSED,
         Change.UPSET: Stage.DEGRADED,
         Change.SATISFY: Stage.ACTIVE,
@@ -89,10 +116,15 @@ TRANSITIONS: dict[Stage, dict[Change, Stage]] = {
     Stage.ENDED: {},
 }
 
-State = Literal["installing", "active", "degraded", "refused"]
+State = Literal["scheduled", "installing", "active", "degraded", "refused"]
 STATES: dict[Stage, State] = dict.fromkeys(Stage, "installing")
 """What users are told."""
-STATES |= {Stage.ACTIVE: "active", Stage.DEGRADED: "degraded", Stage.REFUSED: "refused"}
+STATES |= {
+    Stage.SCHEDULED: "scheduled",
+    Stage.ACTIVE: "active",
+    Stage.DEGRADED: "degraded",
+    Stage.REFUSED: "refused",
+}
 
 _TROUBLED = (Stage.DEGRADED, Stage.REFUSED)
 _ANNOUNCED = {
@@ -101,7 +133,8 @@ _ANNOUNCED = {
     Stage.REFUSED: "refused",
     Stage.ENDED: "ended",
 }
-_LEVELS = {"degraded": logging.WARNING, "refused": logging.WARNING, "restored": logging.DEBUG}
+_LEVELS = dict.fromkeys(("degraded", "refused", "preempted", "at-risk"), logging.WARNING)
+_LEVELS["restored"] = logging.DEBUG
 _HISTORY_KEPT = 20
 
 Listener = Callable[[Flow, Stage, str], None]
@@ -128,7 +161,8 @@ class Lifecycle:
     def apply(self, flow: Flow, change: Change, reason: str = "") -> None:
         before = flow.stage
         stage = flow.stage = TRANSITIONS[before][change]
-        flow.reason = (reason or flow.reason) if stage in _TROUBLED else None
+        is_at_risk = stage is Stage.SCHEDULED and change is not Change.SCHEDULE
+        flow.reason = (reason or flow.reason) if stage in _TROUBLED or is_at_risk else None
         if stage is not before:
             self._pass(flow, before, reason)
         for listener in self._listeners.get(change, ()):
@@ -161,7 +195,7 @@ class Lifecycle:
             self.restoring[flow] = None
         if stage in _ANNOUNCED:
             self.note(flow, _ANNOUNCED[stage], reason)
-        elif before is Stage.DEGRADED:
+        elif before is Stage.DEGRADED and stage is Stage.ACTIVE:
             self.note(flow, "recovered", "it gets all that it asked for again")
         for listener in self._listeners.get(stage, ()):
             listener(flow, before, reason)

@@ -19,7 +19,7 @@ from qos_app.control.hosts.learning import Learning
 from qos_app.control.hosts.table import HostTable
 from qos_app.control.network.context import Context
 from qos_app.control.network.topology import Endpoint, Role, switches_of
-from qos_app.control.paths.planner import Plan
+from qos_app.control.paths.query import Plan
 from qos_app.control.pipeline import priorities
 from qos_app.control.pipeline.placement import Conversation, Placement, Traffic
 
@@ -69,7 +69,7 @@ class Recovery:
         assert flow.demands
         self._last_inherited_at = self._context.now
         trail = self._claimed[flow] = Trail(flow.demands.bandwidth_bps, flow)
-        for leg in flow.traffic.legs():
+        for leg in flow.traffic.all_legs():
             priority = priorities.of_entry(leg.match, leg.selector)
             for match in leg.matches():
                 # A switch that cannot mask a port holds a rule for each.
@@ -91,6 +91,8 @@ class Recovery:
         if rule.kind not in (Kind.TRANSIT, Kind.ROUTED, *ENTRIES):
             return
         if trail := self._trail_of(rule):
+            if trail.reservation and not trail.rules:  # it may have been growing
+                trail.bandwidth_bps = max(trail.bandwidth_bps, trail.reservation.booked_bps)
             trail.add(rule)
             self._presume(trail, rule)
         else:
@@ -172,7 +174,7 @@ class Recovery:
             plan, dst = self._trace(trail)
             # It may have moved so shortly before the restart that the store never heard.
             is_ours = trail.entry and (trail.entry.dpid, trail.entry.in_port) == traffic.src
-            if plan and is_ours and dst == traffic.dst and not traffic.routers:
+            if plan and is_ours and dst == traffic.dst and len(traffic.all_legs()) == 1:
                 self._take_back(flow, trail, plan)
         self._taken_back_at = self._context.now
         self._admission.lifecycle.apply(flow, Change.RESUME)
@@ -247,7 +249,7 @@ class Recovery:
         """Book the flow where it is. False if it no longer fits there."""
         ledger, demands = self._admission.ledger, flow.demands
         was_booked = trail.entry and trail.entry.kind is Kind.BOOKED_ENTRY
-        booked = demands.bandwidth_bps if demands and was_booked else 0
+        booked = max(demands.bandwidth_bps, flow.booked_bps) if demands and was_booked else 0
         backup = plan.backup if demands and demands.protect else None
         placement = Placement(flow.traffic, plan.path, backup, booked)
         stored = flow.confirmed

@@ -1,4 +1,4 @@
-"""Why a request about a reservation or a path is not carried out."""
+"""Why a request about a reservation, a path or a drain is not carried out."""
 
 from enum import Enum, auto
 from typing import NamedTuple
@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 class Obstacle(Enum):
     UNKNOWN_HOST = auto()
-    UNKNOWN_RESERVATION = auto()
+    UNKNOWN_ID = auto()
+    INVALID = auto()
     KEY_REUSED = auto()
     CONFLICT = auto()
     UNAVAILABLE = auto()
@@ -17,3 +18,7 @@ class Rejection(NamedTuple):
     detail: str
     cause: str | None = None
     """The limit that cannot be met, or the field at fault."""
+    earliest_start: int | None = None
+
+
+NO_SUCH_RESERVATION = Rejection(Obstacle.UNKNOWN_ID, "there is no such reservation")

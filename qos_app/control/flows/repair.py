@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 from qos_app.control.common.settings import Demands
 from qos_app.control.flows.admission import Admission
-from qos_app.control.flows.choice import query_of
+from qos_app.control.flows.choice import present_plan, query_of
 from qos_app.control.flows.flow import Flow, Stage
 from qos_app.control.flows.health import Ailment, Trouble
-from qos_app.control.flows.idle import IdleBookings
 from qos_app.control.flows.lifecycle import Change
+from qos_app.control.flows.making_room import Offer
 from qos_app.control.network.context import Context
 from qos_app.control.network.topology import LinkKey
-from qos_app.control.paths.planner import Plan, Refusal
+from qos_app.control.paths.query import NOTHING, Plan, Refusal
 from qos_app.control.pipeline.placement import Placement
 
 _FIRST_HOLD_DOWN, _LONGEST_HOLD_DOWN = 1.0, 30.0
@@ -36,7 +36,7 @@ class Repair:
         self._admission = admission
         self._lifecycle = admission.lifecycle
         self._chooser = admission.chooser
-        self._idle_bookings = IdleBookings(context, admission)
+        self._claims = admission.ledger.claims
         self._hold_downs: dict[Flow, _HoldDown] = {}
         self._chosen: dict[Flow, Placement] = {}
         """The last move that each flow made by choice. It holds still once that is confirmed."""
@@ -90,15 +90,16 @@ class Repair:
             return False
         if self._context.topology.first_gap(flow.wanted.links):
             return False
-        return self._admission.place(flow, flow.wanted._replace(traffic=flow.traffic))
+        booked = min(flow.wanted_bps, flow.demands.bandwidth_bps if flow.demands else 0)
+        again = flow.wanted._replace(traffic=flow.traffic, booked_bps=booked)
+        return self._admission.place(flow, again)
 
     def _ask_again(self, flow: Flow, trouble: Trouble | None) -> None:
-        plan = self._chooser.plan(flow, query_of(flow))
-        if isinstance(plan, Plan):
-            self._admission.admit(flow, plan)
+        offer = self._admission.offer(flow, query_of(flow))
+        if isinstance(offer, Offer):
+            self._admission.admit(flow, offer)
             return
-        self._report(flow, plan.reason)
-        self._idle_bookings.free_for(flow)
+        self._report(flow, offer.reason)
         if trouble:
             self._fall_back(flow, trouble)
 
@@ -107,18 +108,17 @@ class Repair:
             self._report(flow, f"{trouble.text}; it has just moved, so it holds still for now")
             return True
         is_cut = trouble.ailment is Ailment.NO_PATH
-        plan = self._plan_detour(flow, demands) if is_cut else self._plan(flow, demands)
-        if isinstance(plan, Refusal):
-            self._report(flow, f"{trouble.text}; {plan.reason}")
+        offer = self._find_detour(flow, demands) if is_cut else self._find(flow, demands)
+        if isinstance(offer, Refusal):
+            self._report(flow, f"{trouble.text}; {offer.reason}")
             if flow.stage is Stage.DEGRADED:
                 self._make_do(flow, demands, trouble)
-                self._idle_bookings.free_for(flow)
             return True
         if trouble.ailment is Ailment.OVER_LIMIT:
-            if (turn := self._take_turn(flow, demands, plan)) is None:
+            if (turn := self._take_turn(flow, demands, offer)) is None:
                 return False
-            plan = turn
-        if not self._move(flow, plan, trouble) and not flow.awaits_switches:
+            offer = turn
+        if not self._move(flow, offer, trouble) and not flow.awaits_switches:
             self._report(flow, trouble.text)
         return True
 
@@ -131,8 +131,8 @@ class Repair:
         if trouble.ailment is not Ailment.OVER_LIMIT:
             lesser.append(unprotected.quickest())
         for asked in lesser:
-            if isinstance(plan := self._plan(flow, asked), Plan):
-                self._move(flow, plan, trouble)
+            if isinstance(offer := self._find(flow, asked), Offer):
+                self._move(flow, offer, trouble)
                 return
         if not trouble.ailment.can_wait:
             self._fall_back(flow, trouble)
@@ -148,12 +148,12 @@ class Repair:
         if has_moved or (flow in self._chooser.setbacks and (wanted or flow.held)):
             self._admission.ledger.withdraw(flow)
 
-    def _move(self, flow: Flow, plan: Plan, trouble: Trouble) -> bool:
-        assert flow.demands
-        placement = Placement(flow.traffic, plan.path, plan.backup, flow.demands.bandwidth_bps)
+    def _move(self, flow: Flow, offer: Offer, trouble: Trouble) -> bool:
+        placement = query_of(flow).placement(offer.plan)
         if trouble.ailment.can_wait:
             self._chosen[flow] = placement
-        return self._admission.place(flow, placement, trouble.text)
+        why = "" if placement == flow.planned else trouble.text
+        return self._admission.take(flow, offer, placement, why)
 
     def _start_hold_down(self, flow: Flow) -> None:
         if flow in self._chosen and self._chosen.pop(flow) is flow.confirmed:
@@ -167,46 +167,42 @@ class Repair:
         self._chosen.pop(flow, None)
         self._hold_downs.pop(flow, None)
 
-    def _plan_detour(self, flow: Flow, demands: Demands) -> Plan | Refusal:
+    def _find_detour(self, flow: Flow, demands: Demands) -> Offer | Refusal:
+        if flow.planned:
+            return self._find(flow, demands)
         request = flow.traffic.src.dpid, flow.traffic.dst.dpid, flow.traffic.routers, demands
-        plan = self._plan(flow, demands, self._detours.get(request))
-        if isinstance(plan, Plan):
-            self._detours[request] = plan
-        return plan
+        offer = self._find(flow, demands, self._detours.get(request))
+        if isinstance(offer, Offer):
+            self._detours[request] = offer.plan
+        return offer
 
-    def _plan(
+    def _find(
         self,
         flow: Flow,
         demands: Demands,
         prefer: Plan | None = None,
         avoid: frozenset[LinkKey] = frozenset(),
-    ) -> Plan | Refusal:
-        """An admitted flow looks for free bandwidth first, then for what best effort is using."""
-        wanted, query = flow.wanted, query_of(flow, demands)._replace(avoid=avoid)
-        if (
-            prefer is None
-            and wanted
-            and wanted.path is not None
-            and wanted.traffic.place == flow.traffic.place
-        ):
-            prefer = Plan(wanted.path, wanted.backup)
-        plan = self._chooser.plan(flow, query, prefer)
-        if isinstance(plan, Refusal) and demands.bandwidth_mbps:
-            return self._chooser.plan(flow, query._replace(displace=True), prefer)
-        return plan
+    ) -> Offer | Refusal:
+        """As a last resort, a reservation borrows what is promised to others for later."""
+        query, prefer = query_of(flow, demands).avoiding(avoid), prefer or present_plan(flow)
+        offer = self._admission.offer(flow, query, prefer)
+        may_borrow = flow.is_reservation and flow.stage not in (Stage.PENDING, Stage.CHANGING)
+        if isinstance(offer, Refusal) and may_borrow and self._claims.has_any_to_come:
+            return self._admission.offer(flow, query._replace(promised=NOTHING), prefer)
+        return offer
 
-    def _take_turn(self, flow: Flow, demands: Demands, plan: Plan) -> Plan | None:
-        """The plan, or another, that uses no link which has had its share of this sweep's moves."""
+    def _take_turn(self, flow: Flow, demands: Demands, offer: Offer) -> Offer | None:
+        """This offer or another, on no link that has had its share of this sweep's moves."""
         assert flow.wanted
         taken = frozenset(key for key, percent in self._percent_taken.items() if percent >= 100)
         taken -= set(flow.wanted.links)
-        if not taken.isdisjoint(plan.path):
-            other = self._plan(flow, demands, avoid=taken)
+        if not taken.isdisjoint(offer.plan.path):
+            other = self._find(flow, demands, avoid=taken)
             if isinstance(other, Refusal):
                 return None
-            plan = other
-        for key in plan.path:
+            offer = other
+        for key in offer.plan.path:
             half = self._context.topology.links[key].capacity_mbps / 2
             share = demands.bandwidth_mbps / half or 1 / _UNBOOKED_MOVES_PER_LINK
             self._percent_taken[key] += max(1, round(100 * share))
-        return plan
+        return offer

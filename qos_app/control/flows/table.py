@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
+from itertools import product
 from operator import attrgetter
 from typing import Any
 
@@ -46,13 +47,19 @@ class FlowTable:
 
     def add(self, flow: Flow) -> None:
         self.by_id[flow.id] = flow
-        demands = flow.demands
-        if demands and (demands.limits or demands.protect):
-            self.watched[flow] = None
-            for limit in (demands.max_delay_ms, demands.max_jitter_ms):
-                if limit is not None:
-                    self.tightest_ms = min(self.tightest_ms, limit)
+        self.watch(flow)
         self._list(flow)
+
+    def watch(self, flow: Flow) -> None:
+        """Its demands are new."""
+        demands = flow.demands
+        if not (demands and (demands.limits or demands.protect or demands.avoid)):
+            self.watched.pop(flow, None)
+            return
+        self.watched[flow] = None
+        for limit in (demands.max_delay_ms, demands.max_jitter_ms):
+            if limit is not None:
+                self.tightest_ms = min(self.tightest_ms, limit)
 
     def remove(self, flow: Flow) -> None:
         del self.by_id[flow.id]
@@ -87,10 +94,14 @@ class FlowTable:
         """
         if not self._with_dscp or self._context.settings.marking == "keep":
             return []
+        if traffic.is_two_way:
+            forth, back = (self.overriding(each, is_booked) for each in traffic.directions())
+            return forth + [other.mirrored() for other in back]
         match, mark = traffic.match, traffic.mark(is_booked)
         keys = dict.fromkeys([match._replace(dscp=None), Match(match.eth_dst, match.eth_src)])
         alike = (other.wanted for key in keys for other in self._with_dscp.get(key, ()))
-        return [other for other in alike if other and _overrides(other, traffic, mark)]
+        each_way = (direction for other in alike if other for direction in other.directions())
+        return [other for other in each_way if _overrides(other, traffic, mark)]
 
     def overridden_by(self, placement: Placement) -> list[Flow]:
         """The converse of `overriding`, for a placement of one DSCP."""
@@ -103,7 +114,15 @@ class FlowTable:
         else:
             rest = traffic.match._replace(dscp=None)
             alike = [*filter(None, [self.by_match.get(rest)]), *self._with_dscp.get(rest, ())]
-        return [f for f in alike if f.wanted and _overrides(placement, f.traffic, f.wanted.mark)]
+        return [
+            flow
+            for flow in alike
+            if flow.wanted
+            and any(
+                _overrides(higher, lower, flow.wanted.mark)
+                for higher, lower in product(placement.directions(), flow.traffic.directions())
+            )
+        ]
 
     def _list(self, flow: Flow) -> None:
         traffic = flow.traffic
@@ -113,7 +132,7 @@ class FlowTable:
         for index, key in self._keys(flow):
             index[key] = flow
         if traffic.dscp is not None:
-            self._with_dscp.enter([traffic.match._replace(dscp=None)], flow)
+            self._with_dscp.enter(_without_dscp(traffic), flow)
         self.entering[traffic.src] += 1
 
     def _unlist(self, flow: Flow) -> None:
@@ -125,7 +144,7 @@ class FlowTable:
             if index.get(key) is flow:
                 del index[key]
         if traffic.dscp is not None:
-            self._with_dscp.leave([traffic.match._replace(dscp=None)], flow)
+            self._with_dscp.leave(_without_dscp(traffic), flow)
         self.entering[traffic.src] -= 1
         if not self.entering[traffic.src]:
             del self.entering[traffic.src]
@@ -142,6 +161,10 @@ class FlowTable:
                     yield self._by_conversation, _CONVERSATION(match)
         if service and service.is_per_host_pair:
             yield self._by_pair, (service.name, _PAIR(traffic.match))
+
+
+def _without_dscp(traffic: Traffic) -> list[Match]:
+    return [direction.match._replace(dscp=None) for direction in traffic.directions()]
 
 
 def _overrides(placement: Placement, lower: Traffic, mark: int | None) -> bool:

@@ -27,20 +27,24 @@ def entries_to_count(admission: Admission) -> Entries:
     return Entries({Kind.BOOKED_ENTRY: booked.keys(), **switches}, total)
 
 
-def count(context: Context, admission: Admission, counts: Iterable[tuple[Flow, int]]) -> bool:
+def count(
+    context: Context, admission: Admission, dpid: int, counts: Iterable[tuple[Flow, int]]
+) -> bool:
     """Returns whether a booking has fallen idle, or a flow has come to need one."""
     now, is_news = context.now, False
     for flow, sent in counts:
         if flow.confirmed is None or flow.demands is None:
             continue
-        if flow.usage is None:
-            flow.usage = Usage(CounterRate(), flow.confirmed_at)
-            # An adopted flow comes with a count of unknown age; its booking caps the error.
-            flow.usage.rate.read(0, 0.0)
-        usage = flow.usage
+        directions = flow.confirmed.directions()
+        if len(directions) > 1 and dpid != flow.traffic.src.dpid:
+            direction = directions[1]
+            usage = flow.usage_back = flow.usage_back or _unused(flow)
+        else:
+            direction = directions[0]
+            usage = flow.usage = flow.usage or _unused(flow)
         usage.rate.read(sent, now - usage.counted_at)
         usage.counted_at, rate_bps = now, round(usage.rate.per_second * 8)
-        admission.ledger.carry(flow, rate_bps)
+        admission.ledger.carry(usage, direction, rate_bps)
         if flow.service:
             is_quiet = rate_bps < _IDLE_SHARE * flow.demands.bandwidth_bps
             is_old = now - flow.confirmed_at > _LEAST_AGE * context.interval
@@ -53,6 +57,13 @@ def count(context: Context, admission: Admission, counts: Iterable[tuple[Flow, i
             usage.is_in_need = is_in_need
             admission.ledger.set_idle(flow, is_idle)
     return is_news
+
+
+def _unused(flow: Flow) -> Usage:
+    usage = Usage(CounterRate(), flow.confirmed_at)
+    # An adopted flow comes with a count of unknown age; its booking caps the error.
+    usage.rate.read(0, 0.0)
+    return usage
 
 
 def _lacks_booking(flow: Flow) -> bool:

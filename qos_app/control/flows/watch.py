@@ -34,7 +34,7 @@ class Watch:
         self._lifecycle = admission.lifecycle
         self._repair = Repair(context, admission)
         self._changes = Changes(context, view)
-        self._urgent: list[tuple[int, int, Flow]] = []
+        self._urgent: list[tuple[tuple[int, int], int, Flow]] = []
         self._order = itertools.count()
         self._postponed: FlowSet = {}
         self._unchecked: list[Flow] = []
@@ -43,6 +43,7 @@ class Watch:
         self._is_sweeping: Callable[[], bool] = lambda: False
         self._lifecycle.listen(Change.UPSET, self._enqueue)
         self._lifecycle.listen(Change.RESUME, self._enqueue)
+        self._lifecycle.listen(Change.BEGIN, self._enqueue)
         self._lifecycle.listen(Stage.ENDED, self._make_room)
         context.schedule.every(lambda: context.interval / _SWEEPS_PER_INTERVAL, self._sweep)
 
@@ -62,12 +63,12 @@ class Watch:
     def usage_changed(self) -> None:
         self._usage_changed_at = self._context.now
 
-    def _rank(self, flow: Flow) -> int:
-        """Reservations come first, then services in their order, then best effort."""
+    def _rank(self, flow: Flow) -> tuple[int, int]:
+        """By priority; of equals, reservations, then services in their order, then best effort."""
         ranks = self._context.settings.ranks
         if flow.service:
-            return 1 + ranks.get(flow.service.name, 0)
-        return 0 if flow.is_reservation else 1 + len(ranks)
+            return -flow.priority, 1 + ranks.get(flow.service.name, 0)
+        return -flow.priority, 0 if flow.is_reservation else 1 + len(ranks)
 
     def _enqueue(self, flow: Flow, *_: object) -> None:
         if flow.stage is Stage.RESTORING:  # it comes again when it resumes
@@ -89,7 +90,7 @@ class Watch:
                 self._mend(flow)
 
     def _mend(self, flow: Flow) -> None:
-        needs_nothing = flow.stage in (Stage.ACTIVE, Stage.RESTORING, Stage.ENDED)
+        needs_nothing = flow.stage in (Stage.ACTIVE, Stage.SCHEDULED, Stage.RESTORING, Stage.ENDED)
         if not needs_nothing and not self._repair.mend(flow):
             self._postponed[flow] = None
 
@@ -121,7 +122,9 @@ class Watch:
         if troubled and self._changes.any_improved():
             self._improved_at = now
         due = [flow for flow, retry in troubled.items() if self._next_try(flow, retry) <= now]
-        return heapq.nsmallest(_FLOWS_PER_STEP, due, key=lambda flow: troubled[flow].tried_at)
+        return heapq.nsmallest(
+            _FLOWS_PER_STEP, due, key=lambda flow: (-flow.priority, troubled[flow].tried_at)
+        )
 
     def _next_try(self, flow: Flow, retry: Retry) -> float:
         if (

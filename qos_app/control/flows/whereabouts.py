@@ -86,6 +86,26 @@ class Whereabouts:
         else:
             self._search.find([src, dst], found, vlan)
 
+    def check_way_back(
+        self, flow: Flow, traffic: Traffic, then: Callable[[Rejection | None], None]
+    ) -> None:
+        """Traffic can be carried both ways over the same links only if its routers agree."""
+
+        def located(back: Way | Rejection) -> None:
+            if isinstance(back, Rejection):
+                then(back)
+            elif back.traffic.ports != traffic.ports[::-1]:
+                detail = f"{dst} answers {src} through other routers; reserve each way by itself"
+                then(Rejection(Obstacle.CONFLICT, detail, "no_path"))
+            else:
+                then(None)
+
+        src, dst = flow.addresses
+        if traffic.is_two_way and traffic.routers:
+            self.locate(dst, src, located, None)
+        else:
+            then(None)
+
     def follow(self, host: Host, claimed: Iterable[Address]) -> None:
         """Point reservations at where this host is, if it is theirs or has claimed to be."""
         flows, claimed = self._admission.flows, set(claimed)
@@ -144,9 +164,9 @@ class Whereabouts:
         for flow in self._flows_of(pair):
             if way.routers:
                 self._to_retrace[pair] = None
-            if flow.traffic.place != way.place:
-                old = flow.traffic
-                traffic = way._replace(selector=old.selector, has_fragments=old.has_fragments)
+            old = flow.traffic
+            traffic = old._replace(match=way.match, src=way.src, dst=way.dst, routers=way.routers)
+            if traffic.place != old.place:
                 self._admission.reshape(flow, traffic)
 
     def _retrace(self, pair: _Pair) -> None:

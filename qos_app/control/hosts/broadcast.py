@@ -6,7 +6,8 @@ under way have arrived: there is never a cycle, and no frame meets both trees.
 
 ARP and neighbour discovery take the tree even when unicast, so that hosts keep their neighbours
 while the controller is away. A port with no rules yet sends its broadcasts to the controller,
-which hands them to the other hosts itself.
+which hands them to the other hosts itself. That is also how the tree leaves a drained link without
+losing a frame: every host's port is closed first, and opened again on the new tree.
 """
 
 from collections.abc import Callable, Collection, Iterable
@@ -18,10 +19,11 @@ from qos_app.control.common.questions import in_vlan
 from qos_app.control.common.rules import PORT_SHARE, TREE
 from qos_app.control.hosts.table import Host
 from qos_app.control.network.context import Context
+from qos_app.control.network.places import lies_in
 from qos_app.control.network.probes import sign_of_life
 from qos_app.control.network.topology import Endpoint, LinkKey, Port, Role, Switch
 from qos_app.control.pipeline import tree_rules
-from qos_app.linkstate import reliable_topology
+from qos_app.linkstate import ReliableTopology, reliable_topology
 
 _GATHER_TIME = 0.05
 _LEAST_DRAIN, _MOST_DRAIN = 0.2, 2.0
@@ -46,8 +48,16 @@ class Broadcast:
         self._needs_drain = False
         self._drained_at = 0.0
         self._is_awake = False
+        self._to_leave: set[LinkKey] = set()
+
+    @property
+    def is_moving(self) -> bool:
+        return self._is_awake or bool(self._unconfirmed)
 
     def link_up(self) -> None:
+        self._wake()
+
+    def drains_changed(self) -> None:
         self._wake()
 
     def link_down(self, key: LinkKey) -> None:
@@ -128,8 +138,16 @@ class Broadcast:
             self._needs_drain, self._drained_at = False, now + self._drain_time()
         elif now < self._drained_at:
             pass
+        elif self._to_leave:
+            while self._to_leave:
+                self.link_down(self._to_leave.pop())
         elif self._planned_version != self._topology.version:
-            self._grow()
+            if self._context.drained:
+                self._to_leave = self.tree - self._best_tree(keeps_drained=False).tree
+            if self._to_leave:
+                self._close_host_ports()
+            else:
+                self._grow()
             self._program()
         elif not self._new_edges:
             return
@@ -140,26 +158,31 @@ class Broadcast:
             self._program()
         self._wake()
 
-    def _grow(self) -> None:
-        links = self._topology.links
+    def _close_host_ports(self) -> None:
+        self._stale.update(at.dpid for at in self._open_ports)
+        self._new_edges |= self._open_ports
+        self._open_ports, self._needs_drain = set(), True
+
+    def _best_tree(self, keeps_drained: bool) -> ReliableTopology[LinkKey]:
+        """The tree's own links first, then its spares, then the rest, and drained ones last."""
+        context, links = self._context, self._topology.links
+
+        def rank(key: LinkKey) -> int:
+            if key in self.tree and keeps_drained:
+                return 0
+            is_drained = bool(context.drained) and lies_in(key, context.drained, context.settings)
+            return 3 * is_drained + (key not in self.tree) * (2 - (key in self.spare))
+
         cables = sorted(
             key
             for key in links
             if key.src < key.dst and key.reverse in links and not links[key].sharers
         )
-        # The tree's own links first, then its spares, and only then the rest.
-        trt = reliable_topology(
-            self._topology.switches,
-            [
-                (
-                    key,
-                    key.src.dpid,
-                    key.dst.dpid,
-                    (key not in self.tree) * (2 - (key in self.spare)),
-                )
-                for key in cables
-            ],
-        )
+        edges = [(key, key.src.dpid, key.dst.dpid, rank(key)) for key in cables]
+        return reliable_topology(self._topology.switches, edges)
+
+    def _grow(self) -> None:
+        trt = self._best_tree(keeps_drained=True)
         for cable in trt.tree - self.tree:
             self._tree_ports.update(cable)
             self._stale.update(end.dpid for end in cable)

@@ -1,15 +1,17 @@
 """The state that the parts of the controller share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from qos_app.control.common.journal import Journal
 from qos_app.control.common.schedule import Schedule
-from qos_app.control.common.settings import Settings
+from qos_app.control.common.settings import Place, Settings
 from qos_app.control.network.dataplane import Dataplane
 from qos_app.control.network.islands import Islands
 from qos_app.control.network.topology import Endpoint, LinkKey, Topology
 
 _LINKS_PER_SECOND = 1250
+_UNLIMITED_BPS = 1 << 62
 
 
 @dataclass
@@ -35,15 +37,23 @@ class Context:
     schedule: Schedule
     journal: Journal
     dataplane: Dataplane
+    wall_clock: Callable[[], float]
+    """Seconds since 1970. Unlike `now`, it can jump."""
     topology: Topology = field(default_factory=Topology)
     islands: Islands = field(default_factory=Islands)
     bookings: Bookings = field(default_factory=Bookings)
     limits_kbps: dict[Endpoint, int] = field(default_factory=dict)
     """The ports whose unbooked traffic shares a meter. Only the isolator writes this."""
+    drained: set[Place] = field(default_factory=set)
 
     @property
     def now(self) -> float:
         return self.schedule.now
+
+    @property
+    def moment(self) -> int:
+        """The wall clock, as spans tell it."""
+        return int(self.wall_clock() * 1000)
 
     @property
     def interval(self) -> float:
@@ -74,3 +84,9 @@ class Context:
         if port and (queue := self.priority_queue(*key.src)) is not None:
             rates.append(port.shaping.queues_mbps.get(queue))
         return min(filter(None, rates), default=None)
+
+    def bookable_bps(self, key: LinkKey) -> int:
+        """With no known capacity, it is more than can be asked for."""
+        link = self.topology.links.get(key)
+        mbps = link.bookable_mbps if link else self.bookable_mbps(key)
+        return round(mbps * 1e6) if mbps else _UNLIMITED_BPS

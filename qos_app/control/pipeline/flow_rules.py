@@ -15,7 +15,7 @@ from qos_app.control.network.context import Context
 from qos_app.control.network.isolation import isolation_of
 from qos_app.control.network.topology import Endpoint, Path, Topology, switches_of
 from qos_app.control.pipeline import priorities
-from qos_app.control.pipeline.placement import Placement
+from qos_app.control.pipeline.placement import Placement, way_back
 
 _Hop = tuple[Endpoint, int, int | None]
 """Where packets arrive, the output port, and the fallback port."""
@@ -23,6 +23,8 @@ _Hop = tuple[Endpoint, int, int | None]
 
 def flow_rules(placement: Placement, context: Context) -> list[Rule]:
     """Each rule comes after those that it sends packets to; the entry rules come last."""
+    if placement.traffic.is_two_way:
+        return [rule for each in placement.directions() for rule in flow_rules(each, context)]
     first, *later = placement.legs()
     rules = (
         [rule for leg in reversed(later) for rule in _after_router(leg, context)] if later else []
@@ -102,6 +104,11 @@ def entry_rules(placement: Placement, context: Context) -> list[Rule]:
 
 def unenforced(placement: Placement, context: Context) -> list[str]:
     """The parts of a guarantee that the placement's switches cannot carry out."""
+    gaps = (gap for each in placement.directions() for gap in _gaps(each, context))
+    return list(dict.fromkeys(gaps))
+
+
+def _gaps(placement: Placement, context: Context) -> list[str]:
     src, path, features = placement.traffic.src, placement.path or (), context.topology.features
     gaps = []
     if placement.booked_bps and not features(src.dpid).meters:
@@ -145,8 +152,7 @@ def _transit_hops(placement: Placement, topology: Topology) -> list[_Hop]:
     path, backup, last_port = placement.path, placement.backup, placement.traffic.dst.port
     if not path or not backup:
         return _hops(path or (), last_port)
-    way_back = tuple(key.reverse for key in reversed(path[:-1]))
-    escape = _hops(backup, last_port) + _hops(way_back, backup[0].src.port)
+    escape = _hops(backup, last_port) + _hops(way_back(path[:-1]), backup[0].src.port)
     last, *earlier = _hops(path, last_port)
     turning = [
         (at, out, at.port if topology.features(at.dpid).groups else None) for at, out, _ in earlier

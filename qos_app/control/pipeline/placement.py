@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from qos_app.control.common.match import UDP, Match, Selector
+from qos_app.control.common.match import HAS_TAG, UDP, Match, Selector
 from qos_app.control.network.islands import Islands
 from qos_app.control.network.topology import HOSTS, Endpoint, LinkKey, Path
 
@@ -45,6 +45,8 @@ class Traffic(NamedTuple):
     routers: tuple[Router, ...] = ()
     has_fragments: bool = False
     """It is the one flow between its hosts that takes their fragments."""
+    is_two_way: bool = False
+    """The answers to its packets belong to it too, and come back over the same links."""
 
     @property
     def macs(self) -> tuple[int, int]:
@@ -58,9 +60,13 @@ class Traffic(NamedTuple):
         return self.src, self.dst
 
     @property
+    def entry_switches(self) -> tuple[int, ...]:
+        return (self.src.dpid, self.dst.dpid) if self.is_two_way else (self.src.dpid,)
+
+    @property
     def place(self) -> tuple[object, ...]:
         """While this stays the same, so can its path."""
-        return self.macs, self.src, self.dst, self.routers
+        return self.macs, self.src, self.dst, self.routers, self.is_two_way
 
     @property
     def conversations(self) -> tuple[Conversation, ...]:
@@ -73,8 +79,8 @@ class Traffic(NamedTuple):
 
     @property
     def host_links(self) -> Path:
-        if self.routers:
-            return tuple(key for leg in self.legs() for key in leg.host_links)
+        if self.routers or self.is_two_way:
+            return tuple(key for leg in self.all_legs() for key in leg.host_links)
         return LinkKey(HOSTS, self.src), LinkKey(self.dst, HOSTS)
 
     @property
@@ -91,6 +97,33 @@ class Traffic(NamedTuple):
             for router, enters, leaves in zip(self.routers, middle[::2], middle[1::2], strict=True)
         )
         return self._replace(src=src, dst=dst, routers=routers)
+
+    def directions(self) -> tuple["Traffic", ...]:
+        if not self.is_two_way:
+            return (self,)
+        forth = self._replace(is_two_way=False)
+        return forth, forth.mirrored()
+
+    def mirrored(self) -> "Traffic":
+        """Of a reservation: the answers to its packets, through the same routers."""
+        assert self.selector
+        last, *earlier = reversed(self.legs())
+        assert last.selector
+        routers = []
+        for router, leg in zip(reversed(self.routers), earlier, strict=True):
+            assert leg.selector
+            tag = leg.selector.vlan and leg.selector.vlan | HAS_TAG
+            routers.append(Router(router.leaves, router.enters, *leg.macs[::-1], tag))
+        return self._replace(
+            match=Match(eth_dst=last.match.eth_src, eth_src=last.macs[1]),
+            src=self.dst,
+            dst=self.src,
+            selector=last.selector.mirrored(),
+            routers=tuple(routers),
+        )
+
+    def all_legs(self) -> list["Traffic"]:
+        return [leg for direction in self.directions() for leg in direction.legs()]
 
     def legs(self) -> list["Traffic"]:
         """The same packets, as they look from each host or router to the next."""
@@ -158,7 +191,8 @@ class Placement(NamedTuple):
 
     @property
     def links(self) -> Path:
-        return (self.path or ()) + (self.backup or ())
+        links = (self.path or ()) + (self.backup or ())
+        return links + way_back(links) if self.traffic.is_two_way else links
 
     @property
     def booked_links(self) -> Path:
@@ -167,6 +201,16 @@ class Placement(NamedTuple):
     @property
     def mark(self) -> int | None:
         return self.traffic.mark(self.booked_bps > 0)
+
+    def directions(self) -> tuple["Placement", ...]:
+        if not self.traffic.is_two_way:
+            return (self,)
+        forth = self._replace(traffic=self.traffic._replace(is_two_way=False))
+        return forth, forth.mirrored()
+
+    def mirrored(self) -> "Placement":
+        path, backup = (links and way_back(links) for links in (self.path, self.backup))
+        return self._replace(traffic=self.traffic.mirrored(), path=path, backup=backup)
 
     def legs(self) -> list["Placement"]:
         if not self.traffic.routers or self.path is None:
@@ -177,6 +221,10 @@ class Placement(NamedTuple):
             self._replace(traffic=leg, path=path, backup=backup or None)
             for leg, path, backup in zip(legs, paths, backups, strict=True)
         ]
+
+
+def way_back(path: Path) -> Path:
+    return tuple(key.reverse for key in reversed(path))
 
 
 def _split(path: Path, legs: list[Traffic]) -> list[Path]:

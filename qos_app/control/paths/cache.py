@@ -20,7 +20,7 @@ _BUDGET = 1_000_000
 _MOST_REQUESTS, _MOST_ROUTES = 64, 10_000
 
 
-class Searches:
+class SearchCache:
     def __init__(self, view: LinkView) -> None:
         self._view = view
         self._network: routing.Network | None = None

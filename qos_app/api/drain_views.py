@@ -1,0 +1,42 @@
+"""Drains, and the bookings of a link, as JSON."""
+
+from qos_app.api import schemas
+from qos_app.api.flow_views import kind_of, times_view
+from qos_app.control.controller import Controller
+from qos_app.control.flows.flow import Flow
+from qos_app.control.flows.lifecycle import STATES
+from qos_app.control.requests.drains import Drain
+
+MOST_LISTED = 1000
+
+
+def drain_view(controller: Controller, drain: Drain) -> schemas.Drain:
+    drains, place = controller.drains, drain.place
+    remaining, has_tree = drains.remaining(drain), drains.carries_broadcast(drain)
+    rest: schemas.DrainState = "blocked" if remaining or has_tree else "drained"
+    return {
+        "id": drain.id,
+        "switch": place if isinstance(place, int) else place[0],
+        "port": None if isinstance(place, int) else place[1],
+        "state": "draining" if drains.is_under_way(drain) else rest,
+        "remaining_count": len(remaining),
+        "remaining": [
+            {"flow": flow.id, "kind": kind_of(flow), "reason": drains.why_remaining(flow, drain)}
+            for flow in remaining[:MOST_LISTED]
+        ],
+        "carries_broadcast": has_tree,
+    }
+
+
+def booking_view(flow: Flow) -> schemas.Booking | None:
+    placement = flow.wanted or flow.planned
+    if placement is None or not placement.booked_bps:
+        return None
+    return {
+        "flow": flow.id,
+        "kind": kind_of(flow),
+        "state": STATES[flow.stage],
+        "bandwidth_mbps": placement.booked_bps / 1e6,
+        "priority": flow.priority,
+        **times_view(flow),
+    }

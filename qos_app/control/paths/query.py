@@ -1,0 +1,56 @@
+"""A question for the planner, and its two kinds of answer."""
+
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import NamedTuple
+
+from qos_app.control.common.settings import Demands
+from qos_app.control.common.timeline import ALWAYS, Span
+from qos_app.control.network.topology import LinkKey, Path
+from qos_app.control.pipeline.placement import Placement, Traffic, way_back
+
+Amounts = Mapping[LinkKey, int]
+"""Bits a second, by link."""
+NOTHING: Amounts = MappingProxyType({})
+
+
+class Plan(NamedTuple):
+    path: Path
+    backup: Path | None = None
+
+
+class Refusal(NamedTuple):
+    cause: str
+    """bandwidth, delay, jitter, loss, hops, protection, drain, no_path or not_found."""
+    reason: str
+    is_proved: bool = True
+
+
+class Query(NamedTuple):
+    traffic: Traffic
+    demands: Demands
+    span: Span = ALWAYS
+    """With a start, it is about the future, of which only `promised` tells."""
+    avoid: frozenset[LinkKey] = frozenset()
+    own: Amounts = NOTHING
+    """The links that the asking flow is on, with what it has booked on each."""
+    own_load_mbps: float = 0.0
+    """What it sends over them as best effort, which is not in its own way."""
+    displace: bool = False
+    """Take bandwidth that best-effort traffic is using."""
+    freed: Amounts = NOTHING
+    """Suppose that this much more were free, or less if it is negative."""
+    promised: Amounts | None = None
+    """The most that other reservations have at any time in the span. None asks the chooser."""
+    price: Callable[[LinkKey], float] | None = None
+    """Find the cheapest path by this, in place of the algorithm's own choice."""
+    is_counted: bool = False
+
+    def placement(self, plan: Plan) -> Placement:
+        return Placement(self.traffic, plan.path, plan.backup, self.demands.bandwidth_bps)
+
+    def avoiding(self, links: frozenset[LinkKey] | set[LinkKey]) -> "Query":
+        return self._replace(avoid=self.avoid | links) if links else self
+
+    def each_way(self, path: Path) -> tuple[Path, ...]:
+        return (path, way_back(path)) if self.traffic.is_two_way else (path,)

@@ -1,0 +1,90 @@
+"""How much one request may book on each link, which is not always what the link has free."""
+
+import math
+from collections.abc import Collection
+
+from qos_app import routing
+from qos_app.control.network.context import Context
+from qos_app.control.network.linkview import BANDWIDTH, LinkView
+from qos_app.control.network.topology import Link, LinkKey
+from qos_app.control.paths.query import Query, Refusal
+
+# A booking is rounded to whole bits, and must still be enough for what it was made for.
+_ROUNDING_BPS = 0.9
+
+
+class Room:
+    def __init__(self, context: Context, view: LinkView) -> None:
+        self._context = context
+        self._links = context.topology.links
+        self._view = view
+
+    def mbps(self, key: LinkKey, query: Query) -> float:
+        """A flow may stay where it is, even if best effort has since filled the link."""
+        bps = self.by_calendar(key, query)
+        if not query.span.has_start:
+            own = query.own.get(key)
+            free = max(0, self.free_bps(key, query))
+            bps = min(bps, free + own + _ROUNDING_BPS if own else free)
+        return max(0, bps) / 1e6
+
+    def free_bps(self, key: LinkKey, query: Query) -> float:
+        """Now, and beyond the flow's own booking. It is negative on a link that is overfull."""
+        if link := self._links.get(key):
+            load = 0.0 if query.displace else link.unbooked_mbps
+            if key in query.own:
+                load = max(0.0, load - query.own_load_mbps)
+            most = min(link.bookable_mbps, link.capacity_mbps - load)
+        elif not (most := self._context.bookable_mbps(key) or 0):
+            return math.inf
+        return round(most * 1e6) - self._context.bookings.spoken_for(key) + query.freed.get(key, 0)
+
+    def by_calendar(self, key: LinkKey, query: Query) -> float:
+        promised = query.promised.get(key, 0) if query.promised else 0
+        if not (promised or query.span.has_start):
+            return math.inf
+        return self._context.bookable_bps(key) - promised + min(0, query.freed.get(key, 0))
+
+    def check_host_links(self, query: Query) -> Refusal | None:
+        needed = query.demands.bandwidth_mbps
+        for key in query.traffic.host_links:
+            if (free := self.mbps(key, query)) < needed:
+                needs = f"{needed:g} Mbit/s of bandwidth do not fit"
+                return Refusal("bandwidth", f"{needs}: {key} has {free:g} free")
+        return None
+
+    def seen_by(self, query: Query, network: routing.Network) -> routing.Network:
+        """The shared state knows nothing of what this one request may take."""
+        if differs_everywhere(query):
+            return network.updated([self._as_seen(link, query) for link in self._links.values()])
+        keys: Collection[LinkKey] = query.own
+        if query.freed or query.promised:
+            keys = {*keys, *query.freed, *(query.promised or ())}
+        needed, available = query.demands.bandwidth_mbps, self._view.available_mbps
+        special = [
+            self._as_seen(link, query)
+            for key in keys
+            if (link := self._links.get(key))
+            and (link.losses.loss or min(available(link), self.mbps(key, query)) < needed)
+        ]
+        return network.updated(special) if special else network
+
+    def _as_seen(self, link: Link, query: Query) -> routing.Link:
+        """Traffic that goes both ways meets the worse of the link's two directions."""
+        metrics = self._metrics(link, query)
+        if query.traffic.is_two_way and (back := self._links.get(link.key.reverse)):
+            for name, value in self._metrics(back, query).items():
+                metrics[name] = (min if name == BANDWIDTH else max)(metrics[name], value)
+        return routing.Link(link.key.src.dpid, link.key.dst.dpid, metrics, link.key)
+
+    def _metrics(self, link: Link, query: Query) -> dict[str, float]:
+        return self._view.measured(link) | {
+            BANDWIDTH: self.mbps(link.key, query),
+            "loss": link.losses.admitted,
+            "cost": query.price(link.key) if query.price else link.cost,
+        }
+
+
+def differs_everywhere(query: Query) -> bool:
+    """Whether the advertised state is of no use to this query."""
+    return bool(query.displace or query.price or query.span.has_start or query.traffic.is_two_way)

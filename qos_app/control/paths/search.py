@@ -1,0 +1,113 @@
+"""Finds one path that meets some demands.
+
+The search reads the advertised state, and its answer is checked against the exact values. When
+stale state picks a bad path or misses a good one, that is false routing, and the search runs again
+on the exact values.
+"""
+
+from collections import deque
+from dataclasses import replace
+
+from qos_app import routing
+from qos_app.control.common.settings import LAST_RESORT
+from qos_app.control.network.context import Context
+from qos_app.control.network.linkview import BANDWIDTH, LinkView
+from qos_app.control.network.topology import Path
+from qos_app.control.paths import steering
+from qos_app.control.paths.cache import SearchCache
+from qos_app.control.paths.legs import Legs, double_visit, in_legs, path_of
+from qos_app.control.paths.limits import broken_limit, unmeasured_links
+from qos_app.control.paths.query import Query, Refusal
+from qos_app.control.paths.room import Room, differs_everywhere
+
+_MOST_TRIES_WITHOUT_LOOP = 32
+_CAUSES = {BANDWIDTH: "bandwidth", "delay_ms": "delay", "jitter_ms": "jitter"}
+
+
+class Search:
+    def __init__(self, context: Context, view: LinkView, room: Room) -> None:
+        self._context = context
+        self._topology = context.topology
+        self._view = view
+        self._room = room
+        self._cache = SearchCache(view)
+
+    def find(self, query: Query) -> Path | Refusal:
+        stale = None
+        if not (query.freed or differs_everywhere(query)):
+            stale = self._find_in(self._view.advertised(), query)
+        if stale is not None and not isinstance(stale, Refusal):
+            if self.fits(stale, query):
+                return stale
+            self._count_false_routing(query, "setup_failures", stale)
+        path = self._find_in(self._view.exact(), query)
+        if isinstance(path, Refusal):
+            return path
+        if query.traffic.routers and not self.fits(path, query):
+            reason = "its way crosses a link both before and after a router, and does not fit so"
+            return Refusal("bandwidth", reason, is_proved=False)
+        if isinstance(stale, Refusal):
+            self._count_false_routing(query, "routing_failures", path)
+        return path
+
+    def fits(self, path: Path, query: Query) -> bool:
+        demands, ways = query.demands, query.each_way(path)
+        if demands.is_steered and steering.why_astray(path, query.traffic, demands, self._context):
+            return False
+        links = ways[0] + ways[1] if len(ways) > 1 else path
+        if self._topology.first_gap(links) or not query.avoid.isdisjoint(links):
+            return False
+        if needed := demands.bandwidth_mbps:
+            may_repeat = bool(query.traffic.routers)
+            for key in links:
+                if self._room.mbps(key, query) < needed * (links.count(key) if may_repeat else 1):
+                    return False
+        return not any(broken_limit(way, demands.heeded, self._topology) for way in ways)
+
+    def legs(self, query: Query, network: routing.Network) -> Legs:
+        """The network as this query may use it."""
+        demands, links = query.demands, self._topology.links
+        avoid = query.avoid.union(unmeasured_links(demands.heeded, self._topology))
+        if demands.is_steered:
+            avoid |= steering.closed_links(demands, self._context)
+        if query.traffic.is_two_way:
+            avoid |= {key for key in links if key.reverse in avoid or key.reverse not in links}
+        return in_legs(self._room.seen_by(query, network), query.traffic, demands.via, avoid)
+
+    def _find_in(self, network: routing.Network, query: Query) -> Path | Refusal:
+        """Where two legs meet at one switch, each in turn is made to go round it."""
+        choices = deque([self.legs(query, network)])
+        for tries in range(_MOST_TRIES_WITHOUT_LOOP):
+            if not choices:
+                break
+            route = self._route(legs := choices.popleft(), query)
+            if route.status != "found":
+                if not tries:
+                    return _refusal(route, query)
+            elif query.demands.via and (visits := double_visit(route.links)):
+                choices += map(legs.without, visits)
+            else:
+                return path_of(route.links)
+        reason = "no path was found that passes the switches in its via and meets none twice"
+        return Refusal("no_path", reason, is_proved=False)
+
+    def _route(self, legs: Legs, query: Query) -> routing.Route:
+        demands, traffic = query.demands, query.traffic
+        self._context.journal.counts["searches"] += 1
+        if query.price:
+            demands = replace(demands, algorithm=LAST_RESORT, minimize="cost", parameters=())
+        return self._cache.find(legs, demands, traffic.selector or traffic.match)
+
+    def _count_false_routing(self, query: Query, kind: str, path: Path) -> None:
+        if query.is_counted:
+            self._context.journal.counts[kind] += 1
+            for key in path:
+                self._topology.links[key].false_routing += 1
+
+
+def _refusal(route: routing.Route, query: Query) -> Refusal:
+    is_proved = route.status == "infeasible"
+    limit = route.limit or ("no_path" if is_proved else "not_found")
+    # Adding up the worse direction of each link can overstate a total.
+    is_proved &= not (query.traffic.is_two_way and limit in query.demands.limits)
+    return Refusal(_CAUSES.get(limit, limit), route.reason or "", is_proved)

@@ -1,0 +1,1 @@
+"""What operators ask for: reservations, their changes and their times, and drains."""

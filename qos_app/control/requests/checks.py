@@ -1,0 +1,49 @@
+"""What can be said against a request before any search."""
+
+from qos_app.control.flows.flow import Flow
+from qos_app.control.flows.rejection import Obstacle, Rejection
+from qos_app.control.network.context import Context
+from qos_app.control.network.places import describe
+from qos_app.control.network.topology import Endpoint
+from qos_app.control.paths.query import Query
+from qos_app.control.requests.register import Terms
+from qos_app.control.requests.rivals import Rivals
+
+
+def check_terms(terms: Terms, context: Context, before: Terms | None = None) -> Rejection | None:
+    """A place that it named before may be gone by now, and is not held against it."""
+    demands, span = terms.demands, terms.span
+    if span.end <= context.moment:
+        return Rejection(Obstacle.INVALID, "it is in the past", "end")
+    if span.end <= span.start:
+        return Rejection(Obstacle.INVALID, "it must be after start", "end")
+    for name in ("path", "via", "avoid"):
+        for place in getattr(demands, name):
+            is_new = before is None or place not in getattr(before.demands, name)
+            if is_new and (why := why_unknown(place, context)):
+                return Rejection(Obstacle.INVALID, why, name)
+    return None
+
+
+def why_unknown(place: int | tuple[int, int] | str, context: Context) -> str | None:
+    topology = context.topology
+    if isinstance(place, str):
+        known = sorted({risk for risks in context.settings.risks.values() for risk in risks})
+        if place in known:
+            return None
+        return f"no link has {describe(place)}; links.ports gives {', '.join(known) or 'none'}"
+    dpid = place if isinstance(place, int) else place[0]
+    if dpid not in topology.switches:
+        return f"there is no switch {dpid}"
+    if isinstance(place, tuple) and topology.port(Endpoint(*place)) is None:
+        return f"switch {dpid} has no port {place[1]}"
+    return None
+
+
+def check_match(flow: Flow, query: Query, rivals: Rivals) -> Rejection | None:
+    if detail := query.traffic.why_unswitched():
+        return Rejection(Obstacle.CONFLICT, detail, "no_path")
+    if rival := rivals.of(flow, query.traffic, query.span):
+        detail = f"reservation {rival.id} already has packets that this match would take"
+        return Rejection(Obstacle.CONFLICT, detail, "match")
+    return None

@@ -1,0 +1,75 @@
+"""The earliest start at which a refused request would be admitted, for as long as it asked."""
+
+from bisect import bisect_left
+
+from qos_app.control.common.timeline import NEVER, Span
+from qos_app.control.flows.admission import Admission
+from qos_app.control.flows.flow import Flow
+from qos_app.control.flows.ledger import bookings_of
+from qos_app.control.network.context import Context
+from qos_app.control.network.topology import LinkKey
+from qos_app.control.paths.query import Plan, Query
+from qos_app.control.requests.rivals import Rivals
+
+# A start that is any sooner would be over before the client could ask for it.
+_NOTICE_MS = 1000
+_MOST_SEARCHED_STARTS, _MOST_STARTS = 16, 1000
+_ALL_OF_IT = 1 << 62
+
+
+class Earliest:
+    def __init__(self, context: Context, admission: Admission, rivals: Rivals) -> None:
+        self._context = context
+        self._chooser = admission.chooser
+        self._claims = admission.ledger.claims
+        self._rivals = rivals
+
+    def start_for(self, flow: Flow, query: Query) -> int | None:
+        """None if no start would work, as when what is in the way has no end.
+
+        No path can be free before each of its links is, so the start leaps to the first time by
+        which the links of some path have each been free, until they are all free at once. In a
+        calendar that takes too many leaps, it stays with the last path, and may not be the first.
+        """
+        now = self._context.moment
+        span = Span(max(query.span.start, now), query.span.end)
+        span = span.lasting(max(span.start, now + _NOTICE_MS))
+        links = list(self._claims.calendars(query.demands.priority))
+        for leaps in range(_MOST_STARTS):
+            unrivalled = self._rivals.next_free(query.traffic, span)
+            free_at = self._free_at(links, query, span)
+            if leaps < _MOST_SEARCHED_STARTS:
+                start, plan = self._first_with_a_path(flow, query._replace(span=span), free_at)
+                if plan and leaps + 1 == _MOST_SEARCHED_STARTS:
+                    links = [key for key in bookings_of([query.placement(plan)]) if key in free_at]
+            else:
+                start = max(free_at.values(), default=span.start)
+            if (start := max(start, unrivalled)) >= NEVER:
+                return None
+            if start == span.start:
+                return start
+            span = span.lasting(start)
+        return None
+
+    def _free_at(self, links: list[LinkKey], query: Query, span: Span) -> dict[LinkKey, int]:
+        calendars, needed = (
+            self._claims.calendars(query.demands.priority),
+            query.demands.bandwidth_bps,
+        )
+        bookable = self._context.bookable_bps
+        return {key: calendars[key].next_fit(span, max(0, bookable(key) - needed)) for key in links}
+
+    def _first_with_a_path(
+        self, flow: Flow, query: Query, free_at: dict[LinkKey, int]
+    ) -> tuple[int, Plan | None]:
+        plans: dict[int, Plan] = {}
+
+        def has_path(by: int) -> bool:
+            taken = {key: _ALL_OF_IT for key, at in free_at.items() if at > by}
+            if isinstance(plan := self._chooser.plan(flow, query._replace(promised=taken)), Plan):
+                plans[by] = plan
+            return by in plans
+
+        starts = sorted({query.span.start, *free_at.values()} - {NEVER})
+        index = bisect_left(starts, True, key=has_path)
+        return (starts[index], plans[starts[index]]) if index < len(starts) else (NEVER, None)

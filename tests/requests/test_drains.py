@@ -1,0 +1,98 @@
+import pytest
+
+from tests.model import packets
+from tests.model.networks import SQUARE, VOICE, numbers, run_watched, watched
+
+LINE = [(1, 2, 2), (2, 4, 2)]
+
+
+def switches_met(world, port, src=1, dst=4):
+    return world.trace(world.hosts[src], world.hosts[src].frame(world.hosts[dst], port))[0]
+
+
+@pytest.mark.parametrize(
+    "place", [{"switch": 2}, {"switch": 1, "port": 2}, {"switch": 4, "port": 2}], ids=str
+)
+def test_every_kind_of_traffic_leaves_without_loss_and_stays_off_after_a_restart(place):
+    world, api, oracle = watched(SQUARE, VOICE)
+    src, dst = world.hosts[1], world.hosts[4]
+    other_way = api.post("/v1/drains", switch=3).location
+    api.reserve(1, 4, 7000, bandwidth="2Mbps", bidirectional=True)
+    later = api.reserve(1, 4, 7001, bandwidth="2Mbps", start=world.time_in(600))
+    count = sum(world.stream(src, dst, port, 4, 100) for port in (7000, 5060, 9))
+    for number in range(400):
+        frame = packets.udp(
+            1, packets.BROADCAST, src.ip, "10.255.255.255", 9, payload=number.to_bytes(4, "big")
+        )
+        world.at(world.now + number / 100, lambda frame=frame: src.send(frame))
+    world.run(0.5)
+    assert [switches_met(world, port) for port in (7000, 5060, 9)] == [[1, 2, 4]] * 3
+    assert api.release(other_way) == 204
+    drain = api.post("/v1/drains", **place)
+    assert (drain.status_code, drain.json["state"], drain.json["remaining"]) == (201, "drained", [])
+    assert [switches_met(world, port) for port in (7000, 5060, 9)] == [[1, 3, 4]] * 3
+    world.set_cut(world.cable(1, 2) if place["switch"] < 4 else world.cable(2, 4))
+    run_watched(oracle, 4, 0.5)
+    arrived = dst.data()
+    assert sorted(numbers([f for f in arrived if f[0] == 0xFF])) == list(range(400))
+    assert len(arrived) == count + 400
+    assert api.get(later)["path"] == [1, 3, 4]
+    for cable in world.cables:
+        world.set_cut(cable, False)
+    world.kill()
+    world.start(settle=4).introduce_hosts()
+    assert api.get("/v1/drains") == [drain.json]
+    refused = api.finish(api.ask_for(1, 4, 80, bandwidth="9Mbps"))
+    assert "drained" in refused.json["detail"]
+    oracle.at_rest()
+    assert api.release(drain.location) == 204
+    assert api.get(api.reserve(1, 4, 80, bandwidth="9Mbps"))["path"] == [1, 2, 4]
+
+
+def test_what_cannot_move_is_listed_keeps_its_booking_and_leaves_when_it_can():
+    world, api, oracle = watched(SQUARE)
+    blocker = api.reserve(1, 4, 1, bandwidth="8Mbps", path=[1, 3, 4])
+    pinned = api.reserve(1, 4, 2, bandwidth="1Mbps", path=[1, 2, 4])
+    large = api.reserve(1, 4, 3, bandwidth="6Mbps", priority=7)
+    local = api.reserve(2, 4, 4, bandwidth="1Mbps")
+    drain = api.post("/v1/drains", switch=2)
+    assert drain.json["state"] == "blocked"
+    reasons = {f"/v1/reservations/{e['flow']}": e["reason"] for e in drain.json["remaining"]}
+    assert reasons.keys() == {pinned, large, local}
+    assert "pinned" in reasons[pinned]
+    assert "bandwidth" in reasons[large]
+    assert "is on switch 2" in reasons[local]
+    assert {each["state"] for each in api.get("/v1/reservations")} == {"active"}
+    assert api.finish(api.ask_for(2, 1, 5)).json["cause"] == "drain"
+    oracle.at_rest()
+    api.release(blocker)
+    world.run_until(lambda: api.get(drain.location)["remaining_count"] == 2)
+    assert api.get(large)["path"] == [1, 3, 4]
+
+
+def test_the_only_way_stays_in_use():
+    _, api, oracle = watched(LINE)
+    drain = api.post("/v1/drains", switch=2, port=2).json
+    assert (drain["state"], drain["carries_broadcast"]) == ("blocked", True)
+    oracle.all_hosts_can_talk()
+    oracle.at_rest()
+    assert api.post("/v1/drains", switch="0x2", port=2).json["id"] == drain["id"]
+    assert sum(link["drained"] for link in api.get("/v1/links")) == 2
+
+
+def test_bad_drains_are_refused_and_a_failed_store_leaves_none():
+    world, api, _ = watched(SQUARE)
+    for body, why in [
+        ({"switch": 9}, "switch: there is no switch 9"),
+        ({"switch": 1, "port": 9}, "port: switch 1 has no port 9"),
+        ({"switch": 1, "port": 1}, "faces hosts"),
+        ({"port": 1}, "switch"),
+    ]:
+        answer = api.post("/v1/drains", **body)
+        assert (answer.status_code, why in answer.json["detail"]) == (422, True)
+    assert api.release("/v1/drains/nothing") == 404
+    world.store.failure = "the disk is full"
+    assert api.post("/v1/drains", switch=2).status_code == 503
+    world.store.failure = None
+    world.run(2)
+    assert (api.get("/v1/drains"), world.store.texts) == ([], {})
