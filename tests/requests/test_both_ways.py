@@ -16,6 +16,14 @@ def answered(world):
     return [frame for frame in world.hosts[1].data() if frame[23] == UDP]
 
 
+@pytest.mark.parametrize("path", [FAST, SLOW], ids=str)
+def test_it_can_be_pinned(path):
+    _, api, oracle = watched(DIAMOND)
+    url = api.reserve(1, 4, 7000, bandwidth="6Mbps", bidirectional=True, path=path)
+    oracle.at_rest()
+    assert (api.get(url)["state"], api.get(url)["path"]) == ("active", path)
+
+
 def test_both_directions_are_booked_policed_and_released():
     world, api, oracle = watched(LINE)
     url = api.reserve(1, 4, 7000, bandwidth="6Mbps", bidirectional=True)

@@ -69,7 +69,7 @@ class Search:
         demands, links = query.demands, self._topology.links
         avoid = query.avoid.union(unmeasured_links(demands.heeded, self._topology))
         if demands.is_steered:
-            avoid |= steering.closed_links(demands, self._context)
+            avoid |= steering.closed_links(query, self._context)
         if query.traffic.is_two_way:
             avoid |= {key for key in links if key.reverse in avoid or key.reverse not in links}
         return in_legs(self._room.seen_by(query, network), query.traffic, demands.via, avoid)

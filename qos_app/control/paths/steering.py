@@ -10,11 +10,14 @@ from qos_app.control.paths.query import Query, Refusal
 from qos_app.control.pipeline.placement import Traffic
 
 
-def closed_links(demands: Demands, context: Context) -> frozenset[LinkKey]:
+def closed_links(query: Query, context: Context) -> frozenset[LinkKey]:
+    demands = query.demands
     closed = links_in(demands.avoid, context)
     if not demands.path:
         return closed
     steps = set(pairwise(demands.path))
+    if query.traffic.is_two_way:
+        steps |= {(dst, src) for src, dst in steps}
     return closed.union(k for k in context.topology.links if (k.src.dpid, k.dst.dpid) not in steps)
 
 
