@@ -16,7 +16,7 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 from qos_app.config import fields
 from qos_app.config.algorithms import AlgorithmEntry, AlgorithmName, config_folder
 from qos_app.config.api import Api
-from qos_app.config.doubts import doubts_about
+from qos_app.config.doubts import doubts_about, unknown_risks
 from qos_app.config.etcd import Etcd, EtcdAddress, store_place
 from qos_app.config.fields import Section, seconds_between, whole_between
 from qos_app.config.places import Risk
@@ -264,7 +264,9 @@ def load_config(
 
 
 def _doubts(config: Config) -> Iterator[tuple[KeyPath, str]]:
-    return doubts_about([(str(entry.name), entry.match) for entry in config.services])
+    yield from doubts_about([(str(entry.name), entry.match) for entry in config.services])
+    risks = {risk for port in config.links.ports for risk in port.risks or ()}
+    yield from unknown_risks([(str(entry.name), entry.avoid) for entry in config.services], risks)
 
 
 def _on_network(config: Config, network: Config) -> Config:

@@ -147,6 +147,15 @@ def test_a_service_for_multicast(tmp_path, dst):
     )
 
 
+def test_a_service_that_avoids_a_risk_which_no_port_has(tmp_path):
+    ports = "links: {ports: [{switch: 1, port: 2, risks: [duct-7]}]}\n"
+    services = "services:\n- name: tv\n  avoid:\n  - duct-7\n  - 3\n  - '1:2'\n  - duct7\n"
+    assert warnings_about(tmp_path, ports + services) == [
+        "qos.yaml:8: services.0.avoid.3: no port has the risk 'duct7', so 'tv' avoids nothing by "
+        "it; did you mean 'duct-7'?"
+    ]
+
+
 def test_another_code_page_is_told_with_its_line(tmp_path):
     (warning,) = warnings_about(tmp_path, "# x\r\nservices:\r\n- name: связь\r\n", "cp1251")
     assert warning.startswith(
