@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from glob import escape, glob
 from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 from click.shell_completion import CompletionItem, get_completion_class
@@ -12,6 +13,9 @@ from click.shell_completion import CompletionItem, get_completion_class
 from qos_app.cli.connection import connect
 from qos_app.cli.display import printable, traffic_text
 from qos_app.errors import InputError
+
+if TYPE_CHECKING:
+    from qos_app.cli.client import Client
 
 Completer = Callable[[click.Context, click.Parameter, str], list[CompletionItem]]
 
@@ -34,8 +38,8 @@ def completion(shell: str) -> None:
     click.echo(script(root, {}, "qos-app", "_QOS_APP_COMPLETE").source())
 
 
-def ids_at(path: str) -> Completer:
-    """Offers the ids in one of the API's lists, or nothing if the controller is not there."""
+def _asking(offer: Callable[["Client"], dict[str, str | None]]) -> Completer:
+    """`offer` gives words and their hints. There are none if the controller is not there."""
 
     def complete(context: click.Context, _: click.Parameter, start: str) -> list[CompletionItem]:
         # While it completes, click leaves a mark of its own in options that were not given.
@@ -43,16 +47,40 @@ def ids_at(path: str) -> Completer:
         try:
             client = connect(given)
             client.patience = 1.0
-            flows = client.get(path)
+            words = offer(client)
         except (click.ClickException, InputError):
             return []
+        listed, comma, last = start.rpartition(",")
         return [
-            CompletionItem(flow["id"], help=printable(traffic_text(flow["match"])))
-            for flow in flows
-            if flow["id"].startswith(start) and re.fullmatch(r"[\w-]+", flow["id"])
+            CompletionItem(listed + comma + word, help=hint and printable(hint))
+            for word, hint in words.items()
+            if word.startswith(last) and re.fullmatch(r"\w[\w.:#-]*", word)  # safe in a shell
         ]
 
     return complete
+
+
+def ids_at(path: str) -> Completer:
+    """Offers the ids in one of the API's lists of flows."""
+    return _asking(lambda client: {flow["id"]: traffic_text(flow) for flow in client.get(path)})
+
+
+def _switches(client: "Client") -> dict[str, str | None]:
+    return dict.fromkeys(client.switch_names().all())
+
+
+def _links(client: "Client") -> dict[str, str | None]:
+    names, found = client.switch_names(), client.get("/v1/links")
+    return {names.port(link["src"]): f"to {names.port(link['dst'])}" for link in found}
+
+
+def _drained(client: "Client") -> dict[str, str | None]:
+    names = client.switch_names()
+    return {names.place(drain): drain["state"] for drain in client.get("/v1/drains")}
+
+
+switches, links, drained_places = _asking(_switches), _asking(_links), _asking(_drained)
+places = _asking(lambda client: _switches(client) | _links(client))
 
 
 def offer_names(command: click.Command) -> None:

@@ -8,6 +8,7 @@ import click
 
 from qos_app.cli.metric_text import format_metric, print_columns
 from qos_app.cli.names import SwitchNames
+from qos_app.cli.times import time_text
 
 Json = Mapping[str, Any]
 
@@ -60,7 +61,9 @@ def limits_text(demands: Json) -> str:
     )
 
 
-def traffic_text(match: Json) -> str:
+def traffic_text(flow: Json) -> str:
+    match = flow["match"]
+
     def end(side: str) -> str:
         address, port = match.get(side) or match.get(f"eth_{side}"), match.get(f"{side}_port")
         if port is None:
@@ -69,7 +72,16 @@ def traffic_text(match: Json) -> str:
 
     protocol = f"{match['protocol']} " if "protocol" in match else ""
     marks = "".join(f" {key} {match[key]}" for key in ("dscp", "vlan") if key in match)
-    return f"{protocol}{end('src')} > {end('dst')}{marks}"
+    arrow = "<>" if flow["bidirectional"] else ">"
+    return f"{protocol}{end('src')} {arrow} {end('dst')}{marks}"
+
+
+def steering_facts(demands: Json, names: SwitchNames) -> dict[str, object]:
+    return {
+        "pinned to": names.path(demands.get("path", ())),
+        "via": names.path(demands.get("via", ())),
+        "avoids": ", ".join(map(names.place, demands.get("avoid", ()))),
+    }
 
 
 def path_facts(answer: Json, names: SwitchNames) -> dict[str, object]:
@@ -88,12 +100,17 @@ def print_flow(flow: Json, names: SwitchNames) -> None:
             "id": flow["id"],
             "kind": flow["kind"],
             "service": flow["service"],
-            "traffic": traffic_text(flow["match"]),
+            "traffic": traffic_text(flow),
             "state": flow["state"],
             "reason": flow["reason"],
+            "pre-empted by": flow["preempted_by"],
+            "start": time_text(flow["start"]),
+            "end": time_text(flow["end"]),
+            "priority": flow["priority"] or None,
             "asks for": rate(demands.get("bandwidth_mbps") or None),
             "reserved": rate(flow["reserved_mbps"] or None),
             "limits": limits_text(demands),
+            **steering_facts(demands, names),
             **path_facts(flow, names),
             "not enforced": "; ".join(flow["not_enforced"]),
         }

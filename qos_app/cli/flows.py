@@ -8,8 +8,9 @@ import click
 from qos_app.cli import display
 from qos_app.cli.completion import ids_at
 from qos_app.cli.connection import asks_controller
-from qos_app.cli.lists import Columns, csv_option, field, fields, print_list
+from qos_app.cli.lists import Columns, csv_option, field, fields, print_list, those_in_use
 from qos_app.cli.names import SwitchNames
+from qos_app.cli.times import time_text
 
 if TYPE_CHECKING:
     from qos_app.cli.client import Client
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 )
 @click.option(
     "--state",
-    type=click.Choice(["installing", "active", "degraded", "refused"]),
+    type=click.Choice(["scheduled", "installing", "active", "degraded", "refused"]),
     help="Only these.",
 )
 @click.option("--service", metavar="NAME", help="Only this service's.")
@@ -42,25 +43,36 @@ def flows(
     names = client.switch_names()
     if flow_id is None or as_csv:
         empty = "No such flows." if wanted else "No flows."
-        print_list(
-            found, _table(names), flow_data(names), as_json=as_json, as_csv=as_csv, empty=empty
-        )
+        table = _table(found, names)
+        print_list(found, table, flow_data(names), as_json=as_json, as_csv=as_csv, empty=empty)
     elif as_json:
         display.print_json(found[0])
     else:
         _print_with_history(found[0], names)
 
 
-def _table(names: SwitchNames) -> Columns:
+def _table(found: list[display.Json], names: SwitchNames) -> Columns:
+    optional: Columns = {
+        **fields("priority"),
+        "start": lambda flow: time_text(flow["start"]),
+        "end": lambda flow: time_text(flow["end"]),
+        "pre-empted by": field("preempted_by"),
+    }
     return {
         "id": field("id"),
         "for": lambda flow: flow["service"] or flow["kind"],
-        "traffic": lambda flow: display.traffic_text(flow["match"]),
+        "traffic": lambda flow: display.traffic_text(flow),
         "state": field("state"),
-        "reserved": lambda flow: display.rate(flow["reserved_mbps"] or None),
+        "reserved": lambda flow: display.rate(_booked_mbps(flow) or None),
+        **those_in_use(found, optional),
         "path": lambda flow: names.path(flow["path"]),
         "reason": lambda flow: "" if flow["state"] == "active" else flow["reason"],
     }
+
+
+def _booked_mbps(flow: display.Json) -> float:
+    is_to_come = flow["state"] == "scheduled"
+    return float(flow["demands"]["bandwidth_mbps"] if is_to_come else flow["reserved_mbps"])
 
 
 def flow_data(names: SwitchNames) -> Columns:
@@ -75,7 +87,8 @@ def flow_data(names: SwitchNames) -> Columns:
         "free_mbps": field("totals.bandwidth_mbps"),
         "path": lambda flow: names.path(flow["path"]),
         "backup_path": lambda flow: names.path(flow["backup_path"]),
-        **fields("reason"),
+        **fields("reason", "bidirectional", "priority", "start", "end", "preempted_by"),
+        **fields("demands.bandwidth_mbps"),
     }
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import click
 
 from qos_app.cli.connection import asks_controller
-from qos_app.cli.lists import Columns, csv_option, fields, print_list
+from qos_app.cli.lists import Columns, csv_option, fields, print_list, those_in_use
 
 if TYPE_CHECKING:
     from qos_app.cli.client import Client
@@ -22,7 +22,7 @@ def hosts(client: "Client", **form: bool) -> None:
         **fields("mac"),
         "switch": lambda host: names.of(host["dpid"]),
         **fields("port"),
-        **(fields("vlan") if any(host.get("vlan") for host in found) else {}),
+        **those_in_use(found, fields("vlan")),
     }
     data: Columns = {
         "ips": lambda host: " ".join(host["ips"]),

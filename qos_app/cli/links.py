@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import click
 
 from qos_app.cli.connection import asks_controller
-from qos_app.cli.display import quantity, rate
-from qos_app.cli.lists import Columns, csv_option, field, fields, print_list
+from qos_app.cli.display import Json, quantity, rate
+from qos_app.cli.lists import Columns, csv_option, field, fields, print_list, those_in_use
 from qos_app.cli.names import SwitchNames
 
 if TYPE_CHECKING:
@@ -24,10 +24,14 @@ def links(client: "Client", **form: bool) -> None:
     """
     found, names = client.get("/v1/links"), client.switch_names()
     empty = "No links. `qos-app status` says how many switches are connected."
-    print_list(found, _table(names), link_data(names), empty=empty, **form)
+    print_list(found, _table(found, names), link_data(names), empty=empty, **form)
 
 
-def _table(names: SwitchNames) -> Columns:
+def _table(found: list[Json], names: SwitchNames) -> Columns:
+    optional: Columns = {
+        "drained": lambda link: "yes" if link["drained"] else None,
+        "risks": lambda link: ", ".join(link["risks"]) or None,
+    }
     return {
         "from": lambda link: names.port(link["src"]),
         "to": lambda link: names.port(link["dst"]),
@@ -41,6 +45,7 @@ def _table(names: SwitchNames) -> Columns:
         "jitter": lambda link: quantity("jitter_ms", link["measured"]["jitter_ms"]),
         "loss": lambda link: quantity("loss", link["measured"]["loss"]),
         "updates": field("updates"),
+        **those_in_use(found, optional),
     }
 
 
@@ -61,5 +66,6 @@ def link_data(names: SwitchNames) -> Columns:
             f"advertised_{name}": field(f"advertised.{name}.value")
             for name in ("delay_ms", "jitter_ms", "loss")
         },
-        **fields("updates", "isolation"),
+        **fields("updates", "isolation", "drained"),
+        "risks": lambda link: ";".join(link["risks"]),
     }

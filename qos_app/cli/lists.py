@@ -52,6 +52,11 @@ def fields(*paths: str) -> Columns:
     return {path.rpartition(".")[2]: field(path) for path in paths}
 
 
+def those_in_use(items: Sequence[Json], columns: Columns) -> Columns:
+    """So that a table is no wider for a feature that nothing in it has."""
+    return {name: cell_of for name, cell_of in columns.items() if any(map(cell_of, items))}
+
+
 def field(path: str) -> Callable[[Json], Any]:
     def value_of(item: Any) -> Any:
         for key in path.split("."):

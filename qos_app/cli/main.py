@@ -13,7 +13,8 @@ from qos_app.errors import InputError
 # Each is the function of that name in the module of that name.
 COMMANDS = [
     *("run", "check", "doctor", "store"),
-    *("status", "hosts", "links", "services", "flows", "record", "reserve", "release", "reload"),
+    *("status", "hosts", "links", "services", "flows", "bookings", "record"),
+    *("reserve", "change", "release", "drain", "reload"),
     *("demo", "emulate"),
     *("route", "topology", "experiment", "compare"),
     "completion",

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import click
 
 from qos_app.cli.connection import asks_controller
-from qos_app.cli.display import Json, limits_text, rate
-from qos_app.cli.lists import Columns, csv_option, fields, print_list
+from qos_app.cli.display import Json, limits_text, rate, steering_facts
+from qos_app.cli.lists import Columns, csv_option, fields, print_list, those_in_use
 
 if TYPE_CHECKING:
     from qos_app.cli.client import Client
@@ -32,6 +32,7 @@ _DATA: Columns = {
     **fields("flows.installing"),
     **_COUNTS,
     **fields("reserved_mbps"),
+    "priority": lambda service: service["demands"].get("priority", 0),
 }
 
 
@@ -41,7 +42,13 @@ _DATA: Columns = {
 def services(client: "Client", **form: bool) -> None:
     """List the services in force, and count their flows. The first that matches a packet wins."""
     empty = "No services, so all that is not reserved is best effort."
-    print_list(client.get("/v1/services"), _TABLE, _DATA, empty=empty, **form)
+    found, names = client.get("/v1/services"), client.switch_names()
+    optional: Columns = {
+        **fields("demands.priority"),
+        "via": lambda service: steering_facts(service["demands"], names)["via"],
+        "avoids": lambda service: steering_facts(service["demands"], names)["avoids"] or None,
+    }
+    print_list(found, {**_TABLE, **those_in_use(found, optional)}, _DATA, empty=empty, **form)
 
 
 def _match_text(match: Json) -> str:

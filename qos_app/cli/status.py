@@ -32,9 +32,14 @@ def status(client: "Client", as_json: bool) -> None:
             "flows": "{flows} ({degraded_flows} degraded, {refused_flows} refused)".format_map(
                 facts
             ),
+            "scheduled": facts["scheduled_reservations"],
+            "drains": facts["drains"],
             "admissions": facts["admissions"],
             "refusals": _counts(facts["refusals"]),
-            "moves": facts["moves"],
+            "moves": "{moves} ({moves_for_room} to make room)".format_map(facts),
+            "pre-emptions": facts["preemptions"],
+            "changes": facts["changes"],
+            "expiries": facts["expiries"],
             "set-up time": median and f"{median} median, {slow} at the 99th percentile",
             "link state": "{updates} updates from {samples} samples, by {policy}".format_map(facts),
             "faults": _counts(facts["faults"]),

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from math import inf
+from operator import itemgetter
 
 import networkx
 
@@ -9,6 +10,7 @@ from qos_app.cli.client import Client
 from qos_app.cli.display import Json, traffic_text
 from qos_app.cli.finding import Finding
 from qos_app.cli.names import SwitchNames
+from qos_app.cli.times import time_text
 
 _MOST_NAMED = 5
 _VIRTUAL_PORT_MBPS = 10_000
@@ -42,6 +44,8 @@ def symptoms(client: Client, switches: Sequence[Json]) -> Iterator[Finding]:
     yield from _links(links, names)
     for state in ("degraded", "refused"):
         yield from _flows(client, state, stats[f"{state}_flows"])
+    yield from _drains(client.get("/v1/drains"), names)
+    yield from _at_risk(client.get("/v1/reservations?state=scheduled"))
 
 
 def _faults(latest: Json) -> Iterator[Finding]:
@@ -99,13 +103,33 @@ def _links(links: Sequence[Json], names: SwitchNames) -> Iterator[Finding]:
 
 def _flows(client: Client, state: str, count: int) -> Iterator[Finding]:
     for flow in client.get(f"/v1/flows?state={state}&limit={_MOST_NAMED}"):
-        found = f"{traffic_text(flow['match'])}: {flow['reason']}"
+        found = f"{traffic_text(flow)}: {flow['reason']}"
         yield Finding(
             "warn", f"{state} flow", found, f"`qos-app flows {flow['id']}` has its history"
         )
     if count > _MOST_NAMED:
         found, remedy = f"{count - _MOST_NAMED} more", f"qos-app flows --state {state}"
         yield Finding("warn", f"{state} flows", found, remedy)
+
+
+def _drains(drains: Sequence[Json], names: SwitchNames) -> Iterator[Finding]:
+    for drain in drains:
+        if drain["state"] == "blocked":
+            left = [f"flow {each['flow']}" for each in drain["remaining"]]
+            left = ["broadcast"] * drain["carries_broadcast"] + left
+            found = f"{names.place(drain)} still carries {_some(left)}"
+            yield Finding("warn", "blocked drain", found, "`qos-app drain` says why each stays")
+
+
+def _at_risk(scheduled: Sequence[Json]) -> Iterator[Finding]:
+    at_risk = sorted((each for each in scheduled if each["reason"]), key=itemgetter("start"))
+    for flow in at_risk[:_MOST_NAMED]:
+        found = f"{traffic_text(flow)}, from {time_text(flow['start'])}: {flow['reason']}"
+        remedy = f"mend that before it starts, or use `qos-app change {flow['id']}`"
+        yield Finding("warn", "at risk", found, remedy)
+    if len(at_risk) > _MOST_NAMED:
+        found = f"{len(at_risk) - _MOST_NAMED} more"
+        yield Finding("warn", "at risk", found, "qos-app flows --state scheduled")
 
 
 def _some(names: list[str]) -> str:

@@ -3,6 +3,7 @@
 import json
 import logging
 import sys
+import time
 from copy import copy
 
 import eventlet
@@ -68,7 +69,9 @@ class GreenGateway(ModelGateway):
 
 def busy_world():
     """Has a voice flow, a refused flow, a best-effort flow, and a port with markup for a name."""
-    world = World(CABLES, {"services": SERVICES, "switches": SWITCHES}).start().introduce_hosts()
+    links = {"default_capacity": "10Mbps", "ports": [{"switch": 1, "port": 3, "risks": ["reef"]}]}
+    config = {"services": SERVICES, "switches": SWITCHES, "links": links}
+    world = World(CABLES, config).start().introduce_hosts()
     hosts = world.hosts
     for src, dst, port in [(1, 4, 5060), (2, 3, 6000), (5, 4, 80)]:
         hosts[src].send(hosts[src].frame(hosts[dst], port))
@@ -104,6 +107,7 @@ def main(api):
     search._TRIES = 1  # Most of a fuzzer's hosts do not exist.
     server.PATIENCE = api.pop("patience", server.PATIENCE)
     world = NETWORKS[api.pop("network", "busy")]()
+    world.context.wall_clock = time.time  # Clients count from their own clocks.
     logging.disable(logging.NOTSET)
 
     gateway = GreenGateway(world)

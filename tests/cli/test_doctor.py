@@ -77,6 +77,22 @@ def test_troubled_flows_with_their_reasons_and_what_a_switch_refused():
     assert "switch 2 refused a meter: OFPMMFC_OUT_OF_METERS" in warnings(world)["refused rules"]
 
 
+def test_a_blocked_drain_and_a_reservation_at_risk():
+    world = running([(1, 2)])
+    api = Client(world)
+    pinned = api.reserve(1, 2, 7000, bandwidth="1Mbps").rpartition("/")[2]
+    api.reserve(1, 2, 7001, bandwidth="1Mbps", start=world.time_in(600))
+    assert warnings(world) == {}
+    drain = api.post("/v1/drains", switch=1, port=2).location
+    world.run(10)
+    found = warnings(world)
+    assert found["blocked drain"] == f"s1:2 still carries broadcast, flow {pinned}"
+    assert re.search(r":7001, from \S+Z: it may be degraded .* is drained", found["at risk"])
+    api.release(drain)
+    world.run(1)
+    assert warnings(world) == {}
+
+
 def test_a_port_that_is_shut_out():
     world = running([(1, 2)])
     port = world.context.topology.port(Endpoint(2, 1))
