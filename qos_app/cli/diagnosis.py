@@ -108,7 +108,7 @@ def _os_ken() -> Finding:
     works, said = _attempt(sys.executable, "-c", script)
     if works:
         return Finding("ok", "os-ken", f"{_version('os-ken')}, eventlet {_version('eventlet')}")
-    remedy = f"{sys.executable} -m pip install --upgrade 'os-ken<5' eventlet"
+    remedy = f"{sys.executable} -m pip install --upgrade 'os-ken<6' eventlet"
     return Finding("fail", "os-ken", f"it does not load: {said}", remedy)
 
 

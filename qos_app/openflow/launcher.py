@@ -11,6 +11,9 @@ def make_cooperative() -> None:
     # eventlet and its resolver warn of their own age, which no operator can mend.
     with warnings.catch_warnings(record=True):
         import_module("eventlet").monkey_patch(thread=False)
+        hub = import_module("os_ken.lib.hub")
+        if not hasattr(hub, "HUB_TYPE"):
+            import_module("qos_app.openflow.green_hub").make_green(hub)
         import_module("os_ken.base.app_manager")
 
 
