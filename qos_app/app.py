@@ -34,7 +34,8 @@ class QosApp(App):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
+        self._is_reload_owed = False  # a large store makes the start long
+        signal.signal(signal.SIGHUP, lambda *_: setattr(self, "_is_reload_owed", True))
         try:
             check_listener()  # before the slow part, and again after it
             self._runtime = Runtime(os.environ.get(CONFIG_VARIABLE) or None, self._post)
@@ -55,6 +56,8 @@ class QosApp(App):
         hub.spawn(self._read)
         hub.spawn_after(_FIRST_SWITCH_TIME, self._say_if_no_switch_came)
         signal.signal(signal.SIGHUP, lambda *_: hub.spawn(self._reload))
+        if self._is_reload_owed:
+            hub.spawn(self._reload)
         stop_on_signals()
 
     def close(self) -> None:

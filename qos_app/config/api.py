@@ -1,6 +1,7 @@
 """The `api` section of the configuration."""
 
 import ssl
+from contextvars import ContextVar
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Annotated, NoReturn
@@ -13,6 +14,13 @@ from qos_app.errors import InputError
 from qos_app.formats.text import MIB, read_text
 
 _LONGEST_TOKEN = 1024
+
+unseen_folder: ContextVar[Path | None] = ContextVar("unseen_folder", default=None)
+"""One that only the controller's own process can open, so that a check takes its files on trust."""
+
+
+def _is_unseen(path: Path) -> bool:
+    return unseen_folder.get() in path.parents
 
 
 def _token(text: str) -> str:
@@ -33,7 +41,8 @@ def _token_in(path: Path) -> str:
 def _readable(path: Path) -> Path:
     try:
         path = path.expanduser()
-        path.open("rb").close()
+        if not _is_unseen(path):
+            path.open("rb").close()
     except (OSError, RuntimeError) as error:
         raise ValueError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
     return path
@@ -48,7 +57,8 @@ class Tls(Section):
 
     @model_validator(mode="after")
     def _is_a_pair(self) -> "Tls":
-        self.load_into(ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER))
+        if not (_is_unseen(self.cert) or _is_unseen(self.key)):
+            self.load_into(ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER))
         return self
 
     def load_into(self, context: ssl.SSLContext) -> None:
@@ -74,7 +84,8 @@ class Api(Section):
     def _holds_the_one_token(cls, path: Path, earlier: ValidationInfo) -> Path:
         if earlier.data.get("token"):
             raise ValueError("give token or token_file, not both")
-        _token_in(path)
+        if not _is_unseen(path):
+            _token_in(path)
         return path
 
     @field_validator("listen")
