@@ -6,16 +6,18 @@ other is acknowledged until the store is known to agree with the controller.
 
 from collections.abc import Callable
 from functools import partial
+from itertools import islice
 
 import eventlet
 from eventlet import tpool
 
 from qos_app.control.common.failure import Done, Failure
 from qos_app.control.flows.records import Record
-from qos_app.store.base import StoreError, TextStore
+from qos_app.store.base import Changes, StoreError, TextStore
 from qos_app.store.records import to_text
 
 _RETRY_TIME = 1.0
+_CHANGES_AT_ONCE = 500
 
 
 class BackgroundStore:
@@ -35,6 +37,7 @@ class BackgroundStore:
         self._asked.put((record_id, None, done))
 
     def stop(self) -> None:
+        """Nobody is answered any more, even if the answer is on its way."""
         self._writer.kill()
 
     def _write_forever(self) -> None:
@@ -49,25 +52,29 @@ class BackgroundStore:
             failure = self._catch_up()
             self.trouble = failure.cause if failure else None
             for record_id, _, done in batch:
-                self._post(partial(done, failure if record_id in self._unwritten else None))
+                outcome = failure if record_id in self._unwritten else None
+                self._post(partial(self._answer, done, outcome))
+
+    def _answer(self, done: Done, failure: Failure | None) -> None:
+        if not self._writer.dead:
+            done(failure)
 
     def _catch_up(self) -> Failure | None:
-        for record_id, text in list(self._unwritten.items()):
+        """Many at once, since one failed link can move thousands of reservations."""
+        while changes := dict(islice(self._unwritten.items(), _CHANGES_AT_ONCE)):
             if self._store.blocks_thread:
-                failure: Failure | None = tpool.execute(self._write, record_id, text)
+                failure: Failure | None = tpool.execute(self._write, changes)
             else:
-                failure = self._write(record_id, text)
+                failure = self._write(changes)
             if failure:
                 return failure
-            del self._unwritten[record_id]
+            for record_id in changes:
+                del self._unwritten[record_id]
         return None
 
-    def _write(self, record_id: str, text: str | None) -> Failure | None:
+    def _write(self, changes: Changes) -> Failure | None:
         try:
-            if text is None:
-                self._store.delete(record_id)
-            else:
-                self._store.save(record_id, text)
+            self._store.write(changes)
         except StoreError as error:
             return Failure(str(error))
         return None

@@ -1,8 +1,12 @@
 """What every store does: keeps one text for each reservation, durably."""
 
+from collections.abc import Mapping
 from typing import Protocol
 
 from qos_app.errors import InputError
+
+Changes = Mapping[str, str | None]
+"""By id: the new text, or None to delete it."""
 
 
 class StoreError(InputError):
@@ -32,8 +36,13 @@ class TextStore(Protocol):
     def load(self) -> dict[str, str]:
         """Every text by its id, oldest first."""
 
-    def save(self, record_id: str, text: str) -> None: ...
+    def write(self, changes: Changes) -> None:
+        """After an error, any of them may have taken effect."""
 
-    def delete(self, record_id: str) -> None: ...
+    def save(self, record_id: str, text: str) -> None:
+        self.write({record_id: text})
+
+    def delete(self, record_id: str) -> None:
+        self.write({record_id: None})
 
     def close(self) -> None: ...

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import closing
+from itertools import islice
 from pathlib import Path
 
 from qos_app.config.etcd import EtcdAddress
@@ -9,6 +10,8 @@ from qos_app.store.base import StoreError, TextStore
 from qos_app.store.opening import open_etcd, open_store
 from qos_app.store.records import read_records
 from qos_app.store.sqlite import SqliteStore
+
+_RECORDS_AT_ONCE = 10  # few enough for a slow etcd to take within the lease
 
 
 def copy_store(source: Path | EtcdAddress, target: Path | EtcdAddress) -> int:
@@ -46,9 +49,9 @@ def _fill(
             f"{target.name}: it holds {len(others)} other reservations, which would clash with "
             "these; copy into an empty store"
         )
-    for key, text in texts.items():
-        if key not in held:
-            keep_alive()
-            target.save(key, text)
+    missing = ((key, text) for key, text in texts.items() if key not in held)
+    while some := dict(islice(missing, _RECORDS_AT_ONCE)):
+        keep_alive()
+        target.write(some)
     if load() != texts:
         raise StoreError(f"{target.name}: the copy does not read back the same")

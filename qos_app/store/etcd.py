@@ -22,13 +22,14 @@ from operator import itemgetter
 from typing import NamedTuple
 
 from qos_app.config.etcd import EtcdAddress
-from qos_app.store.base import StoreError
+from qos_app.store.base import Changes, StoreError, TextStore
 from qos_app.store.etcd_cluster import Cluster, Json, encoded
 from qos_app.store.records import FORMAT
 
 VERSION = 1
 LEASE_SECONDS = 3
 _RECORDS_PER_PAGE = 500
+_CHANGES_PER_TRANSACTION = 100  # etcd allows 128
 
 
 class Leader(NamedTuple):
@@ -43,7 +44,7 @@ class _Value(NamedTuple):
     revision: int
 
 
-class EtcdStore:
+class EtcdStore(TextStore):
     blocks_thread = False
 
     def __init__(self, address: EtcdAddress) -> None:
@@ -57,6 +58,8 @@ class EtcdStore:
         self._claim = ""
         self._renewed_at = float("-inf")
         self._writes = 0
+        self._ids: set[str] = set()
+        """Of the records that are surely there."""
 
     # The lease.
 
@@ -150,19 +153,32 @@ class EtcdStore:
             between_pages()
         # To sort them itself, etcd would read them all for each page.
         found.sort(key=itemgetter(0))
-        return {key.removeprefix(start): text for _, key, text in found}
+        texts = {key.removeprefix(start): text for _, key, text in found}
+        self._ids = set(texts)
+        return texts
 
     def holds(self, record_id: str, text: str) -> bool:
         name = f"reservations/{record_id}"
         return any(value.text == text for value in self._read(name).values())
 
-    def save(self, record_id: str, text: str) -> None:
-        self._write(self._put(f"reservations/{record_id}", text))
+    def write(self, changes: Changes) -> None:
+        """A record's age is the transaction that made it, so each makes one at most."""
+        requests: list[Json] = []
+        for number, (record_id, text) in enumerate(changes.items(), 1):
+            name = f"reservations/{record_id}"
+            is_new = text is not None and record_id not in self._ids
+            if text is None:
+                self._ids.discard(record_id)
+                requests.append({"request_delete_range": {"key": self._key(name)}})
+            else:
+                requests.append(self._put(name, text))
+            if is_new or number == len(changes) or len(requests) == _CHANGES_PER_TRANSACTION:
+                self._commit(requests)
+                requests = []
+            if is_new:
+                self._ids.add(record_id)
 
-    def delete(self, record_id: str) -> None:
-        self._write({"request_delete_range": {"key": self._key(f"reservations/{record_id}")}})
-
-    def _write(self, change: Json) -> None:
+    def _commit(self, requests: list[Json]) -> None:
         self._writes += 1
         sequence = _ordered(self._writes)
         conditions = [
@@ -170,7 +186,7 @@ class EtcdStore:
             # Up to and including this one, since a second member may be asked to repeat it.
             self._condition("sequence", "LESS", "VALUE", value=encoded(_ordered(self._writes + 1))),
         ]
-        if not self._transact(conditions, [change, self._put("sequence", sequence)]):
+        if not self._transact(conditions, [*requests, self._put("sequence", sequence)]):
             raise StoreError(f"{self.name}: this controller does not hold the lease")
 
     # etcd's own terms.

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from qos_app.store.base import StoreError
+from qos_app.store.base import Changes, StoreError, TextStore
 
 APPLICATION_ID = int.from_bytes(b"QoSa", "big")
 # Entry N takes a file from version N to N + 1. Never change one; add another.
@@ -20,7 +20,7 @@ _ADVICE = {
 }
 
 
-class SqliteStore:
+class SqliteStore(TextStore):
     blocks_thread = True
 
     def __init__(self, path: Path) -> None:
@@ -39,17 +39,18 @@ class SqliteStore:
         with self._explained("read"):
             return dict(self._db.execute("SELECT id, record FROM reservations ORDER BY rowid"))
 
-    def save(self, record_id: str, text: str) -> None:
-        with self._explained("write to"):
-            self._db.execute(
-                "INSERT INTO reservations VALUES (?, ?)"
-                " ON CONFLICT (id) DO UPDATE SET record = excluded.record",
-                (record_id, text),
-            )
-
-    def delete(self, record_id: str) -> None:
-        with self._explained("write to"):
-            self._db.execute("DELETE FROM reservations WHERE id = ?", (record_id,))
+    def write(self, changes: Changes) -> None:
+        with self._explained("write to"), self._db as db:  # which commits, or rolls back
+            db.execute("BEGIN")
+            for record_id, text in changes.items():
+                if text is None:
+                    db.execute("DELETE FROM reservations WHERE id = ?", (record_id,))
+                else:
+                    db.execute(
+                        "INSERT INTO reservations VALUES (?, ?)"
+                        " ON CONFLICT (id) DO UPDATE SET record = excluded.record",
+                        (record_id, text),
+                    )
 
     def close(self) -> None:
         self._db.close()

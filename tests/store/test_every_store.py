@@ -1,6 +1,7 @@
 """What every kind of store must do."""
 
 from contextlib import closing, contextmanager
+from dataclasses import replace
 
 import eventlet
 import pytest
@@ -47,28 +48,50 @@ def test_a_reservation_comes_back_whole(place):
 def test_a_write_that_failed_yet_took_effect_is_put_right(place):
     answers = eventlet.queue.LightQueue()
     with writing(place) as store:
-        save, delete = store.save, store.delete
+        write = store.write
 
-        def lose_the_answer(*arguments):
-            save(*arguments)
+        def lose_the_answer(changes):
+            write(changes)
+            store.write = refuse
             raise StoreError("no answer")
 
-        def refuse(*arguments):
+        def refuse(changes):
             raise StoreError("still down")
 
         background = BackgroundStore(store, lambda call: call())
-        store.save, store.delete = lose_the_answer, refuse
+        store.write = lose_the_answer
         background.save(RECORD, answers.put)
         assert answers.get(timeout=10).cause == "no answer"
         background.delete(RECORD.id, answers.put)
         assert answers.get(timeout=10).cause == "still down"
         assert background.trouble == "still down"
-        store.save, store.delete = save, delete
+        store.write = write
         background.delete("another", answers.put)
         assert answers.get(timeout=10) is None
         assert background.trouble is None
         background.stop()
         assert store.load() == {}
+
+
+def test_many_changes_at_once_keep_the_order_of_age(place):
+    ids = [f"{number * 7 % 150:03}" for number in range(150)]
+    with writing(place) as store:
+        store.write(dict.fromkeys(ids, "first"))
+        store.write({**dict.fromkeys(sorted(ids), "second"), ids[0]: None, "z": "new", "a": "new"})
+        expected = [*((key, "second") for key in ids[1:]), ("z", "new"), ("a", "new")]
+        assert list(store.load().items()) == expected
+
+
+def test_reservations_that_move_together_are_stored_together(etcd_address):
+    answers, records = eventlet.queue.LightQueue(), [replace(RECORD, id=str(n)) for n in range(20)]
+    with writing(etcd_address) as store:
+        store.write({record.id: "before" for record in records})
+        background, before = BackgroundStore(store, lambda call: call()), store._writes
+        for record in records:
+            background.save(record, answers.put)
+        assert [answers.get(timeout=10) for _ in records] == [None] * len(records)
+        background.stop()
+        assert (load_records(store), store._writes - before) == (records, 1)
 
 
 def copy(source, target):

@@ -59,19 +59,23 @@ def test_pages_show_one_moment_in_the_first_order(etcd_address, monkeypatch):
 
 def test_the_lease_is_renewed_while_a_takeover_outlasts_it(etcd_address):
     fill(etcd_address, reservations(40))
-    store, generations, counts = EtcdStore(etcd_address), [], []
+    store, generations, restored = EtcdStore(etcd_address), [], []
+
+    def restore_slowly(record):
+        time.sleep((LEASE_SECONDS + 1) / 40)
+        restored.append(record)
 
     def take_over(generation):
         generations.append(generation)
-        counts.append(load_in_turns(store, lambda _: time.sleep((LEASE_SECONDS + 1) / 40)))
+        load_in_turns(store, restore_slowly)
 
     election = Election(store, "http://here", take_over, generations.append)
     election.begin()
-    assert not counts, "the API does not wait for a large store"
+    assert len(restored) < 40, "the API does not wait for a large store"
     with eventlet.Timeout(60):
-        while not counts:
+        while len(restored) < 40:
             eventlet.sleep(0.1)
-    assert (counts, len(generations), store.has_lease) == ([40], 1, True)
+    assert (len(generations), store.has_lease) == (1, True)
     assert not EtcdStore(etcd_address).campaign("http://other")
     election.resign()
 
