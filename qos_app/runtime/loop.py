@@ -26,6 +26,7 @@ from qos_app.openflow.roles import Mastership, become_slave
 from qos_app.openflow.session import Channel
 from qos_app.openflow.wire import Arrival
 from qos_app.runtime.clock import Clock
+from qos_app.runtime.dismantling import dismantle
 from qos_app.store.background import BackgroundStore
 from qos_app.store.base import TextStore
 
@@ -181,6 +182,7 @@ class Loop:
             if not outcome.ready():
                 detail = "this controller lost its lease meanwhile; ask the active one"
                 outcome.send_exception(ProblemError(HTTPStatus.SERVICE_UNAVAILABLE, detail))
+        eventlet.spawn(dismantle, self.fabric)
         self._assemble(self.fabric.controller.context.settings, mastership)
 
     def _assemble(self, settings: Settings, mastership: Mastership | None) -> None:

@@ -60,18 +60,17 @@ class Schedule:
 
         Returns a way to ask whether any turn is still to come.
         """
-        is_unfinished = True
         size = max(_LEAST_SLICE, -(-len(items) // slices))
+        rest = deque(items[start : start + size] for start in range(0, len(items), size))
+        self._take_turn(rest, action)
+        return lambda: bool(rest)
 
-        def take_turn(start: int) -> None:
-            nonlocal is_unfinished
-            if is_unfinished := start + size < len(items):
-                self.after(0, lambda: take_turn(start + size))
-            for item in items[start : start + size]:
-                action(item)
-
-        take_turn(0)
-        return lambda: is_unfinished
+    def _take_turn(self, rest: deque[Sequence[T]], action: Callable[[T], object]) -> None:
+        some = rest.popleft() if rest else ()
+        if rest:
+            self.after(0, partial(self._take_turn, rest, action))
+        for item in some:
+            action(item)
 
     def in_turns(
         self,
@@ -84,20 +83,29 @@ class Schedule:
 
         Unlike `spread`, it has no deadline: a turn takes one slice, however many such jobs wait.
         """
+        self._do_slice(items, action, size, then, 0)
 
-        def do_slice(start: int) -> None:
-            try:
-                for item in items[start : start + size]:
-                    action(item)
-            finally:  # one item's error does not end the job
-                if start + size >= len(items):
-                    then()
-                else:
-                    self._slices.append(partial(do_slice, start + size))
-                    if len(self._slices) == 1:
-                        self.after(0, self._do_next_slice)
-
-        do_slice(0)
+    def _do_slice(
+        self,
+        items: Sequence[T],
+        action: Callable[[T], object],
+        size: int,
+        then: Callable[[], None],
+        start: int,
+    ) -> None:
+        """A closure that called itself would keep the items until a full garbage collection."""
+        try:
+            for item in items[start : start + size]:
+                action(item)
+        finally:  # one item's error does not end the job
+            if start + size >= len(items):
+                then()
+            else:
+                self._slices.append(
+                    partial(self._do_slice, items, action, size, then, start + size)
+                )
+                if len(self._slices) == 1:
+                    self.after(0, self._do_next_slice)
 
     def _do_next_slice(self) -> None:
         try:
