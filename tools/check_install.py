@@ -23,6 +23,8 @@ ROOT = Path(__file__).resolve().parents[1]
 SOURCES = ["qos_app", "topologies", "mininet_scripts"]
 METADATA = ["LICENSE", "README.md", "pyproject.toml", "setup.cfg"]
 _START_SECONDS = 600
+# Where a lower bound is older than the Python, the first release that has a wheel for it.
+_FIRST_WHEELS = {"3.12": {"PyYAML": "6.0.1"}, "3.13": {"PyYAML": "6.0.2", "numpy": "2.1"}}
 
 
 class CheckError(Exception):
@@ -48,11 +50,13 @@ def build_wheel(folder: Path) -> Path:
     return next(folder.glob("qos_app-*.whl"))
 
 
-def oldest_requirements() -> list[str]:
+def oldest_requirements(python: str) -> list[str]:
     setup = configparser.ConfigParser()
     setup.read(ROOT / "setup.cfg")
     bounds = re.findall(r"([\w-]+)>=([\d.]+)", setup["options"]["install_requires"])
-    return [f"{name}=={version}" for name, version in bounds]
+    script = "import sysconfig; print(sysconfig.get_python_version())"
+    later = _FIRST_WHEELS.get(run(python, "-c", script, folder=ROOT).strip(), {})
+    return [f"{name}=={version}" for name, version in (dict(bounds) | later).items()]
 
 
 class Installation:
@@ -135,7 +139,7 @@ def _status_of(port: int, path: str) -> int:
 
 def check(python: str, folder: Path, options: argparse.Namespace) -> None:
     source = f"git+{ROOT.as_uri()}" if options.git else build_wheel(folder)
-    pins = oldest_requirements() if options.oldest else []
+    pins = oldest_requirements(python) if options.oldest else []
     installation = Installation(folder, python, source, *pins)
     print(f"ok  {'git URL' if options.git else 'wheel'}: {installation.versions()}", flush=True)
     installation.check_controller()
