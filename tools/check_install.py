@@ -53,7 +53,8 @@ def build_wheel(folder: Path) -> Path:
 def oldest_requirements(python: str) -> list[str]:
     setup = configparser.ConfigParser()
     setup.read(ROOT / "setup.cfg")
-    bounds = re.findall(r"([\w-]+)>=([\d.]+)", setup["options"]["install_requires"])
+    requirements = setup["options"]["install_requires"] + setup["options.extras_require"]["etcd"]
+    bounds = re.findall(r"([\w-]+)>=([\d.]+)", requirements)
     script = "import sysconfig; print(sysconfig.get_python_version())"
     later = _FIRST_WHEELS.get(run(python, "-c", script, folder=ROOT).strip(), {})
     return [f"{name}=={version}" for name, version in (dict(bounds) | later).items()]
@@ -114,6 +115,14 @@ class Installation:
         route = self.run("qos-app", "route", "diamond", "s1", "s4", "--max-delay=20ms", "--json")
         _expect(json.loads(route)["path"] == ["s1", "s3", "s5", "s4"], route)
 
+    def check_etcd_client(self) -> None:
+        """With no etcd to ask, it must get as far as to say so."""
+        try:
+            said = self.run("qos-app", "store", "copy", f"etcd://127.0.0.1:{_free_port()}", "to.db")
+        except CheckError as error:
+            said = str(error)
+        _expect("etcd is unreachable" in said, said)
+
     def check_demo(self, *, on_ryu: bool) -> None:
         said = self.run("qos-app", "demo")
         _expect(("ryu-manager" in said) == on_ryu, f"the other framework ran:\n{said}")
@@ -138,13 +147,14 @@ def _status_of(port: int, path: str) -> int:
 
 
 def check(python: str, folder: Path, options: argparse.Namespace) -> None:
-    source = f"git+{ROOT.as_uri()}" if options.git else build_wheel(folder)
+    source = f"git+{ROOT.as_uri()}" if options.git else build_wheel(folder).as_uri()
     pins = oldest_requirements(python) if options.oldest else []
-    installation = Installation(folder, python, source, *pins)
+    installation = Installation(folder, python, f"qos-app[etcd] @ {source}", *pins)
     print(f"ok  {'git URL' if options.git else 'wheel'}: {installation.versions()}", flush=True)
     installation.check_controller()
     installation.check_route()
-    print("ok  run, status, dashboard and route", flush=True)
+    installation.check_etcd_client()
+    print("ok  run, status, dashboard, route and the etcd extra", flush=True)
     if not options.quick:
         installation.check_demo(on_ryu=False)
         print("ok  demo on os-ken", flush=True)

@@ -7,10 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import requests
-from etcd3gw.client import Etcd3Client
-from etcd3gw.exceptions import Etcd3Exception
 
 from qos_app.config.etcd import EtcdAddress
+from qos_app.config.fields import HostPort
 from qos_app.store.base import StoreUnreachableError
 
 Json = dict[str, Any]
@@ -32,9 +31,15 @@ def encoded(text: str) -> str:
     return b64encode(text.encode()).decode()
 
 
+class _RefusalError(OSError):
+    """The member answered, but not as it was asked to."""
+
+
 @dataclass
 class _Member:
-    client: Etcd3Client
+    at: HostPort
+    url: str
+    session: requests.Session
     gateway: str | None = None
     """The URL of its calls, which depends on its version."""
     token: str | None = field(default=None, repr=False)
@@ -43,7 +48,7 @@ class _Member:
 class Cluster:
     def __init__(self, address: EtcdAddress) -> None:
         self._address = address
-        self._members = [self._member(host, port) for host, port in address.endpoints]
+        self._members = [self._member(at) for at in address.endpoints]
 
     def call(self, path: str, body: Json, *, is_long: bool = False) -> Json:
         """Try each member in turn. A member that failed us may still carry the call out."""
@@ -53,8 +58,8 @@ class Cluster:
                 return self._post(
                     member, path, body, _LONG_ANSWER_TIME if is_long else _ANSWER_TIME
                 )
-            except (Etcd3Exception, OSError, ValueError) as error:
-                causes.append(f"{member.client.host}:{member.client.port}: {_cause_of(error)}")
+            except (OSError, ValueError) as error:
+                causes.append(f"{member.at}: {_cause_of(error)}")
                 member.gateway = None  # it may come back as another version
                 self._members.remove(member)
                 self._members.append(member)
@@ -69,7 +74,7 @@ class Cluster:
         member = self._members[0]
         body: Json = {"create_request": {"key": encoded(key), "start_revision": after_revision + 1}}
         try:
-            with member.client.session.post(
+            with member.session.post(
                 _url(member, "/watch"),
                 json=body,
                 headers=_headers(member),
@@ -80,24 +85,27 @@ class Cluster:
                 for chunk in reply.iter_content(None):
                     if chunk.strip() and not json.loads(chunk).get("result", {}).get("created"):
                         return
-        except (Etcd3Exception, OSError, ValueError):
+        except (OSError, ValueError):
             return
 
-    def _member(self, host: str, port: int) -> _Member:
+    def _member(self, at: HostPort) -> _Member:
         address, session = self._address, requests.Session()
         session.trust_env = False  # a proxy is for the internet, not for our own store
         session.verify = str(address.ca) if address.ca else True
         session.cert = (str(address.cert), str(address.key)) if address.cert else None
         protocol = "https" if address.uses_tls else "http"
-        return _Member(Etcd3Client(host, port, protocol, api_path="/v3/", session=session))
+        return _Member(at, f"{protocol}://{at}", session)
 
     def _post(self, member: _Member, path: str, body: Json, timeout: float) -> Json:
         def post(path: str, body: Json) -> Json:
-            url, member.client.timeout = _url(member, path), timeout
-            answer: Json = member.client.post(url, json=body, headers=_headers(member))
+            url = _url(member, path)
+            reply = member.session.post(url, json=body, headers=_headers(member), timeout=timeout)
+            if not reply.ok:
+                raise _RefusalError(reply.text or reply.reason)
+            answer: Json = reply.json()
             # A streamed call fails inside a successful reply.
             if "error" in answer:
-                raise Etcd3Exception(json.dumps(answer["error"]))
+                raise _RefusalError(json.dumps(answer["error"]))
             return answer
 
         if self._address.user is None:
@@ -105,7 +113,7 @@ class Cluster:
         try:
             if member.token:
                 return post(path, body)
-        except Etcd3Exception as error:
+        except _RefusalError as error:
             if "auth" not in _cause_of(error):
                 raise
         member.token = None
@@ -116,13 +124,12 @@ class Cluster:
 
 def _url(member: _Member, path: str) -> str:
     if member.gateway is None:
-        root = member.client.get_url("").removesuffix("/v3/")
-        said = member.client.session.get(f"{root}/version", timeout=_ANSWER_TIME).text
+        said = member.session.get(f"{member.url}/version", timeout=_ANSWER_TIME).text
         if (found := re.search(r'"etcdserver": *"(\d+)\.(\d+)', said)) is None:
             raise ValueError(f"it does not answer as etcd's client port does: {said[:80]!r}")
         if (version := (int(found[1]), int(found[2]))) < _OLDEST:
             raise ValueError(f"it is etcd {found[1]}.{found[2]}, and 3.3 or newer is needed")
-        member.gateway = root + ("/v3beta" if version == _OLDEST else "/v3")
+        member.gateway = member.url + ("/v3beta" if version == _OLDEST else "/v3")
     return member.gateway + path
 
 
@@ -134,8 +141,9 @@ def _cause_of(error: BaseException) -> str:
     """The root cause, without the layers that the libraries wrap it in."""
     while error.__cause__ or error.__context__:
         error = error.__cause__ or error.__context__ or error
-    text = getattr(error, "detail_text", None) or str(error) or type(error).__name__
+    text = str(error) or type(error).__name__
     try:
-        return str(json.loads(text)["message"])
-    except (ValueError, LookupError, TypeError):
+        said = json.loads(text)
+        return str(said.get("message") or said["error"])  # 3.3 has only the second
+    except (ValueError, LookupError, AttributeError):
         return " ".join(text.split())[:200]
