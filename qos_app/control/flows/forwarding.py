@@ -87,7 +87,7 @@ class Forwarding:
             if is_question and at >= since and islands.leaves_by(port.at, origin):
                 self._context.dataplane.send(port.at.dpid, [port.at.port], frame)
         if port.at in islands.segments:  # it may have learned them on another of its ports
-            placed = (h for h in self._hosts if not self._search.may_yet_find(h.mac, h.vlan))
+            placed = (host for host in self._hosts if not self._search.is_sought(host))
             self._broadcast.introduce(placed, [port.at])
 
     def _dispatch(self, arrival: Arrival, is_copy: bool = False) -> None:

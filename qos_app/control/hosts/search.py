@@ -59,7 +59,11 @@ class HostSearch:
 
     def seek_sender(self, packet: Packet) -> None:
         """It is new, and came by way of a switch. It may be on what passes for a cable."""
-        if packet.claimed and self._may_ask((packet.src_mac, packet.vlan)):
+        key = packet.src_mac, packet.vlan
+        if packet.claimed is None:
+            return
+        self._sought.pop(key, None)  # whatever was asked before, it has spoken since
+        if self._may_ask(key):
             question = questions.in_vlan(questions.solicitation(packet.claimed), packet.vlan)
             self._broadcast.ask_along_cables(question)
 
@@ -77,6 +81,9 @@ class HostSearch:
         search = self._sought[key] = _Search(search.began_at if search else now, now)
         self._context.schedule.after(2 * _ASK_AGAIN_AFTER, forget)
         return True
+
+    def is_sought(self, host: Host) -> bool:
+        return (host.mac, host.vlan) in self._sought
 
     def may_yet_find(self, mac: int, vlan: int) -> bool:
         """Whether the host was asked for so lately that its answer may be on its way."""
