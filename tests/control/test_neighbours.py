@@ -58,6 +58,15 @@ def test_a_host_that_never_answers_gets_its_stream_with_one_short_pause():
     assert max(delays[25:]) < 0.01
 
 
+def test_packets_that_waited_for_a_host_are_not_overtaken():
+    world = World(DIAMOND).start()
+    src, dst = world.hosts[1], world.hosts[4]
+    dst.receive = dst.received.append
+    sent = world.stream(src, dst, 9, seconds=0.6, per_second=500)
+    world.run(1)
+    assert numbers(datagrams(dst)) == list(range(sent))
+
+
 def test_a_reservation_finds_a_host_that_ignores_strangers():
     world = running(DIAMOND)
     late = world.add_host(9, 5)

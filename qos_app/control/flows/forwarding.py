@@ -154,6 +154,8 @@ class Forwarding:
         key = packet.destination
         if is_held := search.may_yet_find(*key):
             self._waiting.hold(arrival, key, lambda: not search.may_yet_find(*key))
+        else:
+            self._waiting.end_wait(key)
         return is_held
 
     def _await_path(self, arrival: Arrival, target: Host) -> None:
