@@ -54,7 +54,7 @@ def reroute(options: Options) -> Iterator[Row]:
 
     seconds = max(moved_after.values())
     figures = f"{seconds:.2f} s; set up in {setup_seconds:.2f} s"
-    yield Row(f"{len(flows):,} flows rerouted", figures, setup_seconds / seconds, at_least=1)
+    yield Row(f"{len(flows):,} flows rerouted", figures, setup_seconds / seconds, at_least=2)
     first, second = (sorted(moved_after[flow.identity] for flow in flows[k::2]) for k in (0, 1))
     in_order = sum(bisect(first, moment) for moment in second) / (len(first) * len(second))
     figures = f"the first service's last flow after {first[-1]:.2f} s"
@@ -71,7 +71,8 @@ def _watch_moves(network: Network) -> dict[tuple[int, ...], float]:
     )
     moved_after = {}
     for moment, body in arrivals:
-        fields = {field: value for field, value, _ in wire.match_fields(Rule(body).match)}
-        if fields.keys() >= set(FLOW_FIELDS):  # deletions go by cookie, and match nothing
+        rule = Rule(body)
+        fields = {field: value for field, value, _ in wire.match_fields(rule.match)}
+        if rule.is_added and fields.keys() >= set(FLOW_FIELDS):
             moved_after[tuple(fields[field] for field in FLOW_FIELDS)] = moment - start
     return moved_after

@@ -24,6 +24,10 @@ class Rule(bytes):
         return int.from_bytes(self[:8], "big")
 
     @property
+    def is_added(self) -> bool:
+        return self[17] == _ADD
+
+    @property
     def can_go_idle(self) -> bool:
         return self[18:20] != b"\0\0"
 
