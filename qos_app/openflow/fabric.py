@@ -63,7 +63,7 @@ class Fabric:
         self._met: set[int] = set()
         self._receivers: dict[int, Callable[[Session, bytes, float], None]] = {
             of.OFPT_PACKET_IN: self._packet_in,
-            of.OFPT_BARRIER_REPLY: lambda session, reply, _: session.barrier_answered(reply),
+            of.OFPT_BARRIER_REPLY: Session.barrier_answered,
             of.OFPT_MULTIPART_REPLY: lambda session, message, _: session.part_arrived(message),
             of.OFPT_ECHO_REPLY: self._echo_reply,
             of.OFPT_PORT_STATUS: self._port_status,
@@ -158,7 +158,7 @@ class Fabric:
         self._installer.tables[at.dpid].stop_limiting(at.port)
 
     def confirm(self, dpid: int, done: Done) -> None:
-        self._installer.confirm(dpid, done)
+        self._installer.tables[dpid].confirm(done)
 
     def send(self, dpid: int, ports: Iterable[int], frame: bytes, dscp: int | None = None) -> None:
         ports = tuple(ports)

@@ -99,19 +99,6 @@ class Installer:
         if left:
             self._schedule.after(DRAIN_TIME, partial(remove, left))
 
-    def confirm(self, dpid: int, done: Done) -> None:
-        table = self.tables[dpid]
-        if table.is_in_doubt:
-            table.waiting.append(partial(self._ask_to_confirm, table, done))
-        else:
-            self._ask_to_confirm(table, done)
-
-    def _ask_to_confirm(self, table: Table, done: Done) -> None:
-        if session := table.session:
-            session.confirm(done)
-        else:
-            done(Failure(f"switch {table.dpid} is not connected", table.dpid))
-
     def _demoted(self, entries: list[Rule]) -> list[Rule]:
         """The live entry rules without their mark and meter, if these new ones have none."""
         demoted = []
@@ -146,7 +133,7 @@ class Installer:
         job.awaited = len(switches) + 1
         confirmed = partial(self._confirmed, job)
         for dpid in switches:
-            self.confirm(dpid, confirmed)
+            tables[dpid].confirm(confirmed)
         if job.on_entered and not job.stages and self._jobs.get(job.owner) is job:
             for dpid in switches:
                 tables[dpid].fence()
@@ -170,7 +157,7 @@ class Installer:
     def _try_again(self, job: _Job, refused: Rule) -> bool:
         if self.tables[refused.dpid].is_in_doubt:  # the audit will put it back, with what it needs
             job.awaited = 1
-            self.confirm(refused.dpid, partial(self._confirmed, job))
+            self.tables[refused.dpid].confirm(partial(self._confirmed, job))
             return True
         if (
             job.done

@@ -7,7 +7,7 @@ who wait on it, so a switch that stops reading holds up nobody else.
 from collections import deque
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, count
 from typing import Any, Protocol
 
 from qos_app.control.common.failure import Done, Failure
@@ -22,15 +22,12 @@ _MOST_ENTRIES = 1_000_000
 _MOST_EARLY_REPORTS = 4096
 # Far from the ids that other applications on this connection are likely to reach.
 _FIRST_XID, _XIDS = 0xC000_0000, 0x3FFF_FFFF
-
+OUR_XIDS_TOP_BYTE = _FIRST_XID >> 24
+"""At least."""
 
 Answer = Callable[[list[Any] | None], None]
 Reader = Callable[[bytes], list[Any]]
 OnError = Callable[[str], None]
-
-
-def is_our_xid(message: bytes) -> bool:
-    return message[4] >= _FIRST_XID >> 24
 
 
 class Channel(Protocol):
@@ -69,7 +66,7 @@ class Session:
         self._schedule = schedule
         self._unflushed = unflushed
         self._outbox = bytearray()
-        self._sent = 0
+        self._sent = count(1)
         self._requests: dict[int, _Request] = {}
         self._echoes: dict[int, float] = {}
         self._uncovered: dict[int, OnError] = {}
@@ -80,8 +77,7 @@ class Session:
         self._progress_at = schedule.now
 
     def send(self, message: Message) -> int:
-        self._sent += 1
-        xid = _FIRST_XID + self._sent % _XIDS
+        xid = _FIRST_XID + next(self._sent) % _XIDS
         self._outbox += message.pack(xid)
         self._unflushed[self] = None
         return xid
@@ -139,11 +135,11 @@ class Session:
         sent_at = self._echoes.pop(xid, None)
         return None if sent_at is None else arrived_at - sent_at
 
-    def barrier_answered(self, reply: bytes) -> None:
+    def barrier_answered(self, reply: bytes, arrived_at: float) -> None:
         xid, barriers = decode.xid(reply), self._barriers
         if not (barriers and barriers[0].xid == xid) and all(b.xid != xid for b in barriers):
             return
-        self._progress_at = self._schedule.now
+        self._progress_at = arrived_at
         while barriers:
             barrier = barriers.popleft()
             for done in barrier.waiters:

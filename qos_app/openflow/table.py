@@ -4,11 +4,11 @@ Connecting, reconnecting and restarting are all `reconcile`: add what is missing
 is ours but unwanted. What an earlier run left is first given time to be claimed.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from functools import partial
 from typing import Any, NamedTuple
 
-from qos_app.control.common.failure import Failure, Part
+from qos_app.control.common.failure import Done, Failure, Part
 from qos_app.control.common.rules import ENTRIES, PORT_SHARE, Kind, Meter, Rule, RuleKey
 from qos_app.control.pipeline.punts import PROBE_KEY
 from qos_app.openflow import encode, port_ranges
@@ -47,7 +47,7 @@ class Table:
         self.id = surroundings.table_id
         self.tree_group = TreeGroup()
         self.is_in_doubt = False
-        self.waiting: list[Callable[[], None]] = []
+        self._waiting: list[Done] = []
         """For the audit that will settle the doubt."""
         self._surroundings = surroundings
         self.session: Session | None = None
@@ -122,6 +122,14 @@ class Table:
             self._removed[entry.cookie] = True
         self._delete_rule(entry.rule.key, entry.cookie)
         self.release(entry)
+
+    def confirm(self, done: Done, *, despite_doubt: bool = False) -> None:
+        if self.is_in_doubt and not despite_doubt:
+            self._waiting.append(done)
+        elif self.session:
+            self.session.confirm(done)
+        else:
+            done(Failure(f"switch {self.dpid} is not connected", self.dpid))
 
     def fence(self) -> None:
         """A switch may reorder messages that no barrier parts."""
@@ -203,9 +211,9 @@ class Table:
         return len(missing)
 
     def end_wait(self, is_still_in_doubt: bool = False) -> None:
-        waiting, self.waiting, self.is_in_doubt = self.waiting, [], is_still_in_doubt
-        for go_on in waiting:
-            go_on()
+        waiting, self._waiting, self.is_in_doubt = self._waiting, [], is_still_in_doubt
+        for done in waiting:
+            self.confirm(done, despite_doubt=True)
 
     def was_ours_to_remove(self, cookie: int) -> bool:
         """Whether this report is of our own delete, though the same rule may be back by now."""

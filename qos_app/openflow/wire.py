@@ -8,6 +8,7 @@ from one poll of every socket, and what we send never waits on a switch.
 
 import socket
 import ssl
+import struct
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -22,11 +23,12 @@ from qos_app.openflow import decode, framework
 from qos_app.openflow.encode import VERSION
 from qos_app.openflow.framework import ofproto as of
 from qos_app.openflow.framework import selectors
-from qos_app.openflow.session import is_our_xid
+from qos_app.openflow.session import OUR_XIDS_TOP_BYTE
 
 # One TLS record. A switch that has more to say waits until the others have had their turn.
 _READ_SIZE = 16 << 10
 _HEADER_SIZE = 8
+_HEADER = struct.Struct("!BBHB")
 _HANDSHAKE_TIME = 30.0
 _MOST_QUEUED_FOR_FRAMEWORK = 10_000
 _WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
@@ -134,26 +136,27 @@ class Wire:
             return []
         is_drained = len(more) < _READ_SIZE
         self.behind_since = None if is_drained else self.behind_since or time.monotonic()
-        data, start, messages = self._received + more, 0, []
-        while len(data) - start >= _HEADER_SIZE:
-            end = start + (data[start + 2] << 8 | data[start + 3])
+        return self._split(self._received + more)
+
+    def _split(self, data: bytes) -> list[bytes]:
+        start, size, messages = 0, len(data), []
+        while size - start >= _HEADER_SIZE:
+            version, kind, length, xid_top_byte = _HEADER.unpack_from(data, start)
             # Only a hello may be of another version; the framework answers that.
-            is_ours = data[start] == VERSION or data[start + 1] == of.OFPT_HELLO
-            if end - start < _HEADER_SIZE or not is_ours or data[start + 1] > of.OFPT_METER_MOD:
+            is_ours = version == VERSION or kind == of.OFPT_HELLO
+            if length < _HEADER_SIZE or not is_ours or kind > of.OFPT_METER_MOD:
                 raise GarbageError
-            if end > len(data):
+            if start + length > size:
                 break
-            messages.append(data[start:end])
-            if data[start + 1] == of.OFPT_HELLO:
-                self._check_version(messages[-1])
-            start = end
-        self._received = data[start:]
-        for message in messages:
-            kind = message[1]
-            if kind in self._unwanted or (kind in _REPLIES and is_our_xid(message)):
+            messages.append(message := data[start : start + length])
+            start += length
+            if kind in self._unwanted or (kind in _REPLIES and xid_top_byte >= OUR_XIDS_TOP_BYTE):
                 continue
+            if kind == of.OFPT_HELLO:
+                self._check_version(message)
             if self._for_framework.qsize() < _MOST_QUEUED_FOR_FRAMEWORK:
                 self._for_framework.put(message)
+        self._received = data[start:]
         return messages
 
     def _check_version(self, hello: bytes) -> None:
