@@ -9,7 +9,7 @@ import click
 
 from benchmarks.controller import speed
 from benchmarks.controller.bench import QUICK, Options, Row, medians
-from benchmarks.controller.bridges import bridges
+from benchmarks.controller.bridges import bridge_setup, bridges
 from benchmarks.controller.load.network import BenchmarkError
 from benchmarks.controller.profile import PY_SPY
 from benchmarks.controller.reroute import reroute
@@ -22,6 +22,7 @@ MEASURES = {
     "bridges": bridges,
     "packet-ins": speed.packet_ins,
     "setup": speed.setup,
+    "bridge-setup": bridge_setup,
     "tail": speed.tail,
     "scale": scale,
     "reroute": reroute,

@@ -18,6 +18,7 @@ class Options:
     discovery_switches: int = 150
     packet_ins: int = 30_000
     setup_switches: int = 100
+    setup_bridges: int = 20
     setup_flows: int = 5000
     steady_seconds: float = 20
     scale_switches: int = 1000
@@ -34,6 +35,7 @@ QUICK = Options(
     discovery_switches=30,
     packet_ins=5000,
     setup_switches=30,
+    setup_bridges=8,
     setup_flows=1000,
     steady_seconds=4,
     scale_switches=100,

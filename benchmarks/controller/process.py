@@ -4,6 +4,7 @@ import http.client
 import json
 import os
 import re
+import signal
 import socket
 import subprocess
 import sys
@@ -129,6 +130,14 @@ class Process:
         if found is None:
             raise BenchmarkError("it has ended")
         return int(found[1]) * 1024 / 1e6
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        self.child.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self.child.send_signal(signal.SIGCONT)
 
     @contextmanager
     def measure(self, phase: str) -> Iterator[Usage]:

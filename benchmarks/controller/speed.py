@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import cycle, islice, permutations
+from typing import NamedTuple
 
 import networkx as nx
 
@@ -73,31 +74,48 @@ def _packet_in_rate(run: Bench, count: int) -> float:
     return timing.rate
 
 
+class SetUps(NamedTuple):
+    app: App
+    flows: list[Flow]
+    alone: Timing
+    together: Timing
+    troubles: list[Row]
+
+
 def setup(options: Options) -> Iterator[Row]:
-    alone, together, troubles = _time_setup(OURS, options)
-    yield from troubles
-    ours_ms, where = alone.quantile_ms(0.5), f"{options.setup_switches} switches"
+    ours = _time_setup(OURS, options)
+    yield from ours.troubles
     for peer, target in ((process.CONVENTIONAL, 2), (process.WITH_BARRIERS, None)):
-        peer_alone, peer_together, troubles = _time_setup(peer, options)
-        yield from troubles
-        rate, peer_ms = peer_together.rate, peer_alone.quantile_ms(0.5)
-        figures = f"{together.rate:,.0f}; {peer.name} {rate:,.0f}"
-        yield Row(f"new flows a second, {where}", figures, together.rate / rate, at_least=target)
-        figures = f"{ours_ms:.2f} ms; {peer.name} {peer_ms:.2f} ms"
-        yield Row(f"median set-up time, {where}", figures, peer_ms / ours_ms, at_least=target)
+        theirs = _time_setup(peer, options)
+        yield from theirs.troubles
+        yield from setup_rows(f"{options.setup_switches} switches", ours, theirs, target)
 
 
-def _time_setup(app: App, options: Options) -> tuple[Timing, Timing, list[Row]]:
+def setup_rows(where: str, ours: SetUps, theirs: SetUps, target: float | None) -> Iterator[Row]:
+    rate, peer_rate = ours.together.rate, theirs.together.rate
+    figures = f"{rate:,.0f}; {theirs.app.name} {peer_rate:,.0f}"
+    yield Row(f"new flows a second, {where}", figures, rate / peer_rate, at_least=target)
+    ms, peer_ms = ours.alone.quantile_ms(0.5), theirs.alone.quantile_ms(0.5)
+    figures = f"{ms:.2f} ms; {theirs.app.name} {peer_ms:.2f} ms"
+    yield Row(f"median set-up time, {where}", figures, peer_ms / ms, at_least=target)
+
+
+def _time_setup(app: App, options: Options) -> SetUps:
     with bench(app, mesh(options.setup_switches), options) as run:
-        flows = _warmed_up(run)
-        few = list(islice(flows, options.setup_flows // 5))
-        many = list(islice(flows, options.setup_flows))
-        with run.controller.measure("flows one at a time"):
-            alone = set_up(run.network, few, in_flight=1)
-        with run.controller.measure("flows at full speed"):
-            together = set_up(run.network, many)
-        verify(run.network, few + many)
-        return alone, together, run.troubles()
+        set_ups = time_set_ups(run, options.setup_flows)
+        verify(run.network, set_ups.flows)
+        return set_ups
+
+
+def time_set_ups(run: Bench, count: int) -> SetUps:
+    flows = _warmed_up(run)
+    few, many = list(islice(flows, count // 5)), list(islice(flows, count))
+    with run.controller.measure("flows one at a time"):
+        alone = set_up(run.network, few, in_flight=1)
+    with run.controller.measure("flows at full speed"):
+        together = set_up(run.network, many)
+    run.network.run_for(0.2)
+    return SetUps(run.controller.app, few + many, alone, together, run.troubles())
 
 
 def tail(options: Options) -> Iterator[Row]:

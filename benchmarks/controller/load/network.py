@@ -21,7 +21,7 @@ Link = tuple[Port, Port]
 ECHO_PERIOD = 5.0
 # Under Ryu's backlog of 50, past which the kernel makes a caller wait for a second.
 _CONNECTING_AT_ONCE = 32
-_LONGEST_WAIT = 0.002
+LONGEST_WAIT = 0.002
 _REDIAL_TIME = 1.0
 
 
@@ -94,7 +94,7 @@ class Network:
         unanswered = [now - s.echo_sent_at for s in self.switches if s.echo_sent_at is not None]
         return sum(seconds > ECHO_PERIOD for seconds in (*self.echo_times, *unanswered))
 
-    def step(self, wait: float = _LONGEST_WAIT) -> None:
+    def step(self, wait: float = LONGEST_WAIT) -> None:
         self._flush()
         for key, _ in self.selector.select(wait):
             key.data.read()
@@ -117,7 +117,7 @@ class Network:
     def run_for(self, seconds: float) -> None:
         end = monotonic() + seconds
         while (left := end - monotonic()) > 0:
-            self.step(min(left, _LONGEST_WAIT))
+            self.step(min(left, LONGEST_WAIT))
 
     def meanwhile(self, action: Callable[[], T]) -> T:
         """Call something that blocks, while the switches go on answering."""
