@@ -76,7 +76,7 @@ class QosApp(App):
 
     def _read(self) -> None:
         while self.is_active:
-            self._wires.wait()
+            self._wires.wait(self._loop.awaits_only_switches)
             self._loop.receive(self._wires.poll)
 
     def _say_if_no_switch_came(self) -> None:

@@ -21,6 +21,7 @@ _FLOW_MOD = struct.Struct("!QQBBHHHIIIH2x")
 _MATCH_HEAD = struct.Struct("!HH")
 _OUTPUT = struct.Struct("!HHIH6x")
 _WORD_ITEM = struct.Struct("!HHI")
+_PACKET_OUT = struct.Struct("!IIH6x")
 _ALL_BITS = (1 << 64) - 1
 _BURST_SECONDS = 0.1
 _LEAST_BURST_KBITS = 128
@@ -33,12 +34,8 @@ _ADDRESS_FIELDS = {False: (11, 12, 4), True: (26, 27, 16)}
 _PORT_FIELDS: dict[int | None, int] = {TCP: 13, UDP: 15, SCTP: 17}
 
 
-class Message(NamedTuple):
-    type: int
-    body: bytes = b""
-
-    def pack(self, xid: int) -> bytes:
-        return _HEADER.pack(VERSION, self.type, _HEADER.size + len(self.body), xid) + self.body
+Message = tuple[int, bytes]
+"""Its type and its body."""
 
 
 class Failover(NamedTuple):
@@ -50,8 +47,13 @@ class Failover(NamedTuple):
     """The fallback is the port that the packet came in on, which OpenFlow names apart."""
 
 
-BARRIER = Message(of.OFPT_BARRIER_REQUEST)
-ECHO = Message(of.OFPT_ECHO_REQUEST)
+BARRIER = of.OFPT_BARRIER_REQUEST, b""
+ECHO = of.OFPT_ECHO_REQUEST, b""
+
+
+def pack(message: Message, xid: int) -> bytes:
+    kind, body = message
+    return _HEADER.pack(VERSION, kind, _HEADER.size + len(body), xid) + body
 
 
 @lru_cache(4096)
@@ -127,7 +129,7 @@ def add_rule(
     )
     meter = b"" if meter_id is None else _WORD_ITEM.pack(of.OFPIT_METER, 8, meter_id)
     parts = cookie.to_bytes(8, "big"), head, fields, padding, meter, applied
-    return Message(of.OFPT_FLOW_MOD, b"".join(parts))
+    return of.OFPT_FLOW_MOD, b"".join(parts)
 
 
 @lru_cache(4096)
@@ -170,12 +172,12 @@ def delete_rule(key: RuleKey, cookie: int, table_id: int) -> Message:
         cookie, _ALL_BITS, table_id, of.OFPFC_DELETE_STRICT, 0, 0, priority,
         of.OFP_NO_BUFFER, of.OFPP_ANY, of.OFPG_ANY, 0,
     )  # fmt: skip
-    return Message(of.OFPT_FLOW_MOD, head + before + fields + padding)
+    return of.OFPT_FLOW_MOD, head + before + fields + padding
 
 
 def packet_out(packed_actions: bytes, frame: bytes, in_port: int = CONTROLLER) -> Message:
-    head = struct.pack("!IIH6x", of.OFP_NO_BUFFER, in_port, len(packed_actions))
-    return Message(of.OFPT_PACKET_OUT, head + packed_actions + frame)
+    head = _PACKET_OUT.pack(of.OFP_NO_BUFFER, in_port, len(packed_actions))
+    return of.OFPT_PACKET_OUT, head + packed_actions + frame
 
 
 def add_meter(
@@ -190,7 +192,7 @@ def add_meter(
     flags, burst = (unit | of.OFPMF_BURST, burst) if has_bursts else (unit, 0)
     band = struct.pack("!HHII4x", of.OFPMBT_DROP, 16, meter.rate, burst)
     command = of.OFPMC_MODIFY if exists else of.OFPMC_ADD
-    return Message(of.OFPT_METER_MOD, struct.pack("!HHI", command, flags, meter_id) + band)
+    return of.OFPT_METER_MOD, struct.pack("!HHI", command, flags, meter_id) + band
 
 
 def _port_burst_kbits(kbps: int) -> int:
@@ -203,7 +205,7 @@ def _port_burst_kbits(kbps: int) -> int:
 
 
 def delete_meter(meter_id: int) -> Message:
-    return Message(of.OFPT_METER_MOD, struct.pack("!HHI", of.OFPMC_DELETE, 0, meter_id))
+    return of.OFPT_METER_MOD, struct.pack("!HHI", of.OFPMC_DELETE, 0, meter_id)
 
 
 def _bucket(watched: int, out: int) -> bytes:
@@ -214,22 +216,22 @@ def set_tree_group(ports: Iterable[int], exists: bool) -> Message:
     """A group that copies a packet to each of these ports. None goes back where it came from."""
     command = of.OFPGC_MODIFY if exists else of.OFPGC_ADD
     head = struct.pack("!HBxI", command, of.OFPGT_ALL, TREE_GROUP)
-    return Message(of.OFPT_GROUP_MOD, head + b"".join(_bucket(of.OFPP_ANY, port) for port in ports))
+    return of.OFPT_GROUP_MOD, head + b"".join(_bucket(of.OFPP_ANY, port) for port in ports)
 
 
 def add_group(group_id: int, failover: Failover) -> Message:
     second = of.OFPP_IN_PORT if failover.turns_back else failover.fallback
     buckets = _bucket(failover.port, failover.port) + _bucket(failover.fallback, second)
     head = struct.pack("!HBxI", of.OFPGC_ADD, of.OFPGT_FF, group_id)
-    return Message(of.OFPT_GROUP_MOD, head + buckets)
+    return of.OFPT_GROUP_MOD, head + buckets
 
 
 def delete_group(group_id: int) -> Message:
-    return Message(of.OFPT_GROUP_MOD, struct.pack("!HBxI", of.OFPGC_DELETE, of.OFPGT_FF, group_id))
+    return of.OFPT_GROUP_MOD, struct.pack("!HBxI", of.OFPGC_DELETE, of.OFPGT_FF, group_id)
 
 
 def _request(kind: int, body: bytes = b"") -> Message:
-    return Message(of.OFPT_MULTIPART_REQUEST, struct.pack("!HH4x", kind, 0) + body)
+    return of.OFPT_MULTIPART_REQUEST, struct.pack("!HH4x", kind, 0) + body
 
 
 def _rules_with(cookie: int, mask: int, table_id: int) -> bytes:
@@ -253,4 +255,4 @@ METER_FEATURES = _request(of.OFPMP_METER_FEATURES)
 GROUP_FEATURES = _request(of.OFPMP_GROUP_FEATURES)
 PORT_COUNTERS = _request(of.OFPMP_PORT_STATS, struct.pack("!I4x", of.OFPP_ANY))
 # Whole packets and no special handling of fragments, whatever an earlier controller set.
-SET_CONFIG = Message(of.OFPT_SET_CONFIG, struct.pack("!HH", 0, of.OFPCML_NO_BUFFER))
+SET_CONFIG = of.OFPT_SET_CONFIG, struct.pack("!HH", 0, of.OFPCML_NO_BUFFER)

@@ -126,9 +126,17 @@ class Fabric:
             self._journal.fault("malformed_messages", text)
 
     def flush(self) -> None:
-        for session in list(self._unflushed):
-            if session.flush():
-                del self._unflushed[session]
+        """An event is over. The switches get to work while we do the chores that it left."""
+        while True:
+            for session in list(self._unflushed):
+                if session.flush():
+                    del self._unflushed[session]
+            if not self._schedule.do_chores():
+                return
+
+    @property
+    def is_installing(self) -> bool:
+        return self._installer.is_busy
 
     # What control asks for; see `Dataplane`.
 

@@ -59,6 +59,10 @@ class Installer:
         self._owned: dict[Hashable, list[Entry]] = {}
         self._jobs: dict[Hashable, _Job] = {}
 
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._jobs)
+
     def install(
         self, owner: Hashable, rules: Sequence[Rule], done: Done, on_entered: Callable[[], None]
     ) -> None:
@@ -148,11 +152,13 @@ class Installer:
             if refused.has_second_chance and self._try_again(job, refused.rule):
                 return
             failure = refused.error
-        if failure or not job.stages:
+        if failure:
             self._finish(job, failure)
-        else:
+        elif job.stages:
             job.is_harmless = False
             self._advance(job, set())
+        else:
+            self._schedule.once_sent(partial(self._finish, job, None))
 
     def _try_again(self, job: _Job, refused: Rule) -> bool:
         if self.tables[refused.dpid].is_in_doubt:  # the audit will put it back, with what it needs
@@ -170,6 +176,8 @@ class Installer:
         return False
 
     def _finish(self, job: _Job, failure: Failure | None) -> None:
+        if self._jobs.get(job.owner) is not job:
+            return
         old, tried = self._owned.pop(job.owner, []), self._cancel(job.owner)
         if failure is None or not job.drains:
             kept = job.placed

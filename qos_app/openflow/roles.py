@@ -8,7 +8,7 @@ import struct
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from qos_app.openflow.encode import Message
+from qos_app.openflow.encode import Message, pack
 from qos_app.openflow.framework import ofproto as of
 
 
@@ -23,11 +23,11 @@ def claim_master(generation: int) -> Message:
 
 
 def become_slave(generation: int) -> bytes:
-    return _role_request(of.OFPCR_ROLE_SLAVE, generation).pack(0)
+    return pack(_role_request(of.OFPCR_ROLE_SLAVE, generation), 0)
 
 
 def _role_request(role: int, generation: int) -> Message:
-    return Message(of.OFPT_ROLE_REQUEST, struct.pack("!I4xQ", role, generation))
+    return of.OFPT_ROLE_REQUEST, struct.pack("!I4xQ", role, generation)
 
 
 def says_another_is_master(error: Any) -> bool:

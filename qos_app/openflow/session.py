@@ -78,7 +78,7 @@ class Session:
 
     def send(self, message: Message) -> int:
         xid = _FIRST_XID + next(self._sent) % _XIDS
-        self._outbox += message.pack(xid)
+        self._outbox += encode.pack(message, xid)
         self._unflushed[self] = None
         return xid
 

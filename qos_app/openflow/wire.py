@@ -30,6 +30,7 @@ _READ_SIZE = 16 << 10
 _HEADER_SIZE = 8
 _HEADER = struct.Struct("!BBHB")
 _HANDSHAKE_TIME = 30.0
+_LINGERING_TIME, _LONGEST_RUN = 0.001, 0.005
 _MOST_QUEUED_FOR_FRAMEWORK = 10_000
 _WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 _REPLIES = {of.OFPT_ERROR, of.OFPT_ECHO_REPLY, of.OFPT_MULTIPART_REPLY, of.OFPT_BARRIER_REPLY,
@@ -179,6 +180,7 @@ class Wires:
     def __init__(self, on_fault: Callable[[Fault, str], None]) -> None:
         """From now on, every connection that the framework makes or accepts is ours to read."""
         self._on_fault = on_fault
+        self._others_turn_at = 0.0
         selector = self._selector = selectors.DefaultSelector()
 
         begin = framework.controller.Datapath.__init__
@@ -189,9 +191,16 @@ class Wires:
 
         framework.controller.Datapath.__init__ = begin_on_a_wire
 
-    def wait(self) -> None:
-        """Until there is something to read or room to write."""
-        trampoline(self._selector.fileno(), read=True)
+    def wait(self, is_answer_due: bool) -> None:
+        """Until there is something to read or room to write.
+
+        A turn of eventlet's hub takes as long as a near switch takes to answer. So we wait a
+        moment for an answer that is due, unless the other green threads have waited long enough.
+        """
+        may_linger = is_answer_due and time.monotonic() < self._others_turn_at
+        if not (may_linger and self._selector.select(_LINGERING_TIME)):
+            trampoline(self._selector.fileno(), read=True)
+            self._others_turn_at = time.monotonic() + _LONGEST_RUN
 
     def poll(self) -> list[Arrival]:
         arrivals = []

@@ -22,6 +22,6 @@ def keep_pauses_short() -> None:
             gc.freeze()
 
     gc.freeze()  # all that the libraries loaded
-    # Young objects are examined in small batches, and at most twice, while still in the cache.
-    gc.set_threshold(1500, 0, 100)
+    # Young objects are examined at most twice, in batches that take a few milliseconds.
+    gc.set_threshold(6000, 0, 100)
     gc.callbacks.append(watch)

@@ -66,6 +66,10 @@ class Loop:
     def has_timers_due(self) -> bool:
         return self.is_serving and self.journal.schedule.has_timers_due
 
+    @property
+    def awaits_only_switches(self) -> bool:
+        return self.fabric.is_installing and not self.has_timers_due
+
     def run(self, action: Callable[[], None]) -> None:
         """Handle one event. Whatever goes wrong with it, the next is handled too.
 
@@ -87,9 +91,13 @@ class Loop:
         A thousand switches may all have a long answer for us at once.
         """
         arrivals: deque[Arrival] = deque()
-        self.run(lambda: arrivals.extend(poll()))
-        arrived_at = self._clock.now()
-        busy, self._busy = self._busy, 0.0
+        arrived_at = busy = 0.0
+
+        def read() -> None:
+            nonlocal arrived_at, busy
+            arrivals.extend(poll())
+            arrived_at, busy, self._busy = self._clock.now(), self._busy, 0.0
+            take_turn()
 
         def take_turn() -> None:
             schedule, ends_at = self.journal.schedule, time.monotonic() + _READING_TIME
@@ -102,7 +110,7 @@ class Loop:
                     except Exception:
                         self._failed()
 
-        self.run(take_turn)
+        self.run(read)
         while arrivals:
             eventlet.sleep()
             self.run(take_turn)

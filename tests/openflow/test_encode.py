@@ -70,7 +70,7 @@ def test_a_rule_is_encoded_as_the_framework_would_and_reads_back(match, fields):
             p.OFPInstructionActions(of.OFPIT_APPLY_ACTIONS, actions),
         ],
     )
-    ours = encode.add_rule(rule, cookies.cookie_of(rule), 9, None, 2).pack(7)
+    ours = encode.pack(encode.add_rule(rule, cookies.cookie_of(rule), 9, None, 2), 7)
     assert ours == packed(theirs)
     listing = struct.pack("!HB9xH10x8s16x", len(ours), 2, 4000, ours[8:16]) + ours[48:]
     reply = bytes(16) + listing
@@ -145,7 +145,7 @@ def bucket(watched, port):
     ],
 )
 def test_other_messages(ours, theirs):
-    assert ours.pack(7) == packed(theirs)
+    assert encode.pack(ours, 7) == packed(theirs)
 
 
 def test_a_cookie_changes_with_anything_that_the_rule_does():

@@ -21,6 +21,7 @@ class Schedule:
         """Told of a timer's exception, so that the others still run."""
         self._timers: list[tuple[float, int, Callable[[], object]]] = []
         self._order = itertools.count()
+        self._chores: list[Callable[[], object]] = []
         self._restarts: list[Callable[[], None]] = []
         self._slices: deque[Callable[[], None]] = deque()
 
@@ -30,6 +31,17 @@ class Schedule:
 
     def after(self, delay: float, action: Callable[[], object]) -> None:
         heapq.heappush(self._timers, (self.now + delay, next(self._order), action))
+
+    def once_sent(self, chore: Callable[[], object]) -> None:
+        """For work that no switch waits for: do it when this event's messages have left."""
+        self._chores.append(chore)
+
+    def do_chores(self) -> bool:
+        """Returns whether there were any."""
+        chores, self._chores = self._chores, []
+        for chore in chores:
+            self._run(chore)
+        return bool(chores)
 
     def every(self, period: Callable[[], float], action: Callable[[], object]) -> None:
         """Repeat `action`. The period is asked anew each time, since settings can change."""
@@ -120,11 +132,13 @@ class Schedule:
         self.now = now
         newest = next(self._order)
         while self._timers and self._timers[0][0] <= now and self._timers[0][1] < newest:
-            action = heapq.heappop(self._timers)[2]
-            try:
-                action()
-            except Exception:
-                if self.on_error is None:
-                    raise
-                self.on_error()
+            self._run(heapq.heappop(self._timers)[2])
             between()
+
+    def _run(self, action: Callable[[], object]) -> None:
+        try:
+            action()
+        except Exception:
+            if self.on_error is None:
+                raise
+            self.on_error()
