@@ -46,6 +46,9 @@ class Api:
     def post(self, path: str, body: object, headers: Mapping[str, str] | None = None) -> Response:
         return self.request("POST", path, body, headers)
 
+    def patch(self, path: str, body: object) -> Response:
+        return self.request("PATCH", path, body)
+
     def delete(self, path: str) -> Response:
         return self.request("DELETE", path)
 
