@@ -12,10 +12,10 @@ from numpy.random import default_rng
 from pydantic import ValidationError
 
 from qos_app.compare import traffic
-from qos_app.compare.bound import greatest_multiple, most_carried
-from qos_app.compare.traffic import Limit, Matrix, Pair, Request
+from qos_app.compare.traffic import Limit, Request
 from qos_app.config import Config
 from qos_app.errors import InputError
+from qos_app.experiments.bound import Matrix, Pair, greatest_multiple, most_carried
 from qos_app.experiments.fluid import FRAME_BYTES
 from qos_app.experiments.harness import Choice
 from qos_app.experiments.workload import require_two_way_links

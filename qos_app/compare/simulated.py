@@ -1,6 +1,5 @@
 """One run on the real control core, with fluid links in place of switches and packets."""
 
-import random
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
@@ -20,8 +19,7 @@ from qos_app.control.requests import reservations
 from qos_app.control.requests.register import Terms
 from qos_app.emulation.wires import Shape
 from qos_app.experiments.fluid import FRAME_BYTES
-from qos_app.experiments.simulation import STEP_S, Simulation, Wire, link_ends
-from qos_app.experiments.whole_loop import quiet
+from qos_app.experiments.simulation import STEP_S, QuietWire, Simulation, Wire, link_ends, quiet
 from qos_app.formats import TopologyLink
 
 _SAMPLE_S = 0.25
@@ -29,8 +27,8 @@ _LEAST_GAPS = 0.05
 
 
 @dataclass(eq=False, slots=True, kw_only=True)
-class _SteadyWire(Wire):
-    """It carries nothing but the run's flows, each of which sends at an even pace."""
+class _SteadyWire(QuietWire):
+    """Each of its flows sends at an even pace."""
 
     @property
     def frame_ms(self) -> float:
@@ -40,12 +38,9 @@ class _SteadyWire(Wire):
     def queueing_ms(self) -> float:
         return _frames_waiting(self.flows, round(self.utilisation, 3)) * self.frame_ms
 
-    def wander(self, rng: random.Random) -> None:
-        """There is no best-effort load."""
-
 
 def _steady(way: TopologyLink, dst: Endpoint) -> Wire:
-    return _SteadyWire(way.capacity_mbps, way.delay_ms, background=0.0, dst=dst, loss=way.loss)
+    return _SteadyWire(way.capacity_mbps, way.delay_ms, dst=dst, loss=way.loss)
 
 
 @lru_cache(maxsize=1 << 16)

@@ -11,11 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from qos_app.experiments.bound import Matrix, Pair
 from qos_app.formats import Topology
-
-Pair = tuple[str, str]
-Matrix = Mapping[Pair, float]
-"""Mbit/s by source and destination."""
 
 SHORTEST_FLOW_S = 1.0
 _PAUSE_S = 0.1

@@ -3,6 +3,7 @@
 from qos_app.experiments import (
     cost_deviation,
     dissemination,
+    filling,
     least_cost,
     lefpa_success,
     meshes,
@@ -32,5 +33,6 @@ EXPERIMENTS = {
         cost_deviation,
         update_tradeoff,
         whole_loop,
+        filling,
     )
 }

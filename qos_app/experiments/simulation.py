@@ -4,8 +4,10 @@ The controller learns everything as it does from switches: links from its signed
 from counters. A booked flow sends at its full rate along the path last installed for it.
 """
 
+import logging
 import random
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from ipaddress import IPv6Address
 from itertools import count, repeat
@@ -48,6 +50,16 @@ class Wire(FluidLink):
         return int(self.sent_bytes)
 
 
+@dataclass(eq=False, slots=True, kw_only=True)
+class QuietWire(Wire):
+    """It carries nothing but the run's flows."""
+
+    background: float = 0.0
+
+    def wander(self, rng: random.Random) -> None:
+        """There is no best effort to come and go."""
+
+
 def link_ends(topology: Topology) -> list[tuple[Endpoint, Endpoint]]:
     """The switches and ports that a simulation gives each link."""
     ports = {
@@ -55,6 +67,18 @@ def link_ends(topology: Topology) -> list[tuple[Endpoint, Endpoint]]:
         for dpid, node in enumerate(topology.nodes, 1)
     }
     return [(next(ports[link.src]), next(ports[link.dst])) for link in topology.links]
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """The controller would warn of every flow that passes its limit."""
+    log = logging.getLogger("qos_app")
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
 
 
 def _lossless(way: TopologyLink, dst: Endpoint) -> Wire:

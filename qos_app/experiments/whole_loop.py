@@ -7,11 +7,9 @@ The controller hides stale state, since it searches again on the exact values af
 So each run is made twice, and in the second a request that met false routing is lost.
 """
 
-import logging
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
@@ -35,7 +33,7 @@ from qos_app.experiments.harness import (
     Trial,
 )
 from qos_app.experiments.harness.networks import get_ready
-from qos_app.experiments.simulation import Simulation
+from qos_app.experiments.simulation import Simulation, quiet
 from qos_app.experiments.update_testbed import (
     ACCEPTED,
     ACCEPTED_AT_ONCE,
@@ -201,18 +199,6 @@ def _demands(kind: Kind, algorithm: Choice) -> Demands:
     return Demands(
         kind.bandwidth_mbps, kind.max_delay_ms, algorithm=algorithm.name, parameters=parameters
     )
-
-
-@contextmanager
-def quiet() -> Iterator[None]:
-    """The controller would warn of every flow that passes its limit."""
-    log = logging.getLogger("qos_app")
-    level = log.level
-    log.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        log.setLevel(level)
 
 
 def findings(results: Results) -> Iterator[str]:

@@ -7,7 +7,7 @@ import highspy
 import networkx as nx
 import pytest
 
-from qos_app.compare.bound import greatest_multiple, most_carried
+from qos_app.experiments.bound import greatest_multiple, most_carried
 from qos_app.routing import Network
 
 

@@ -11,9 +11,12 @@ from dataclasses import replace
 import highspy
 import numpy as np
 
-from qos_app.compare.traffic import Matrix, Pair
 from qos_app.routing import Network, find_path
 from qos_app.routing.link import BANDWIDTH
+
+Pair = tuple[str, str]
+Matrix = Mapping[Pair, float]
+"""Mbit/s by source and destination."""
 
 _PRICE = "price"
 _TOLERANCE = 1e-7
