@@ -12,8 +12,8 @@ from qos_app.control.paths.query import Query, Refusal
 from qos_app.control.paths.room import Room
 from qos_app.control.paths.search import Search
 
-_FILLING = 0.25
-_PRICE_WHEN_FULL = 1000.0
+_FILLING = 0.5
+_PRICE_WHEN_FULL = 10_000.0
 
 
 class Balance:
