@@ -114,8 +114,12 @@ class Oracle:
         # Nobody can know what a switch has yet to say.
         if any(c.is_open and c.reports_under_way for c in world.connections.values()):
             return
+        arriving = [f for f in flows if f["kind"] == "reservation" and f["state"] == "installing"]
+        taken = {self.sample_of(each) for f in arriving for each in directions_of(f)}
         for flow in (each for f in flows if f["state"] == "active" for each in directions_of(f)):
-            src, dst, frame = self.sample_of(flow)
+            src, dst, frame = sample = self.sample_of(flow)
+            if sample in taken:
+                continue
             journey = follow(world, src, frame, as_if_mended=True)
             reported = [tuple(tuple(e.values()) for e in link.values()) for link in flow["links"]]
             assert [hop[:2] for hop in journey.hops] == reported, flow

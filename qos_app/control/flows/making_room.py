@@ -24,8 +24,9 @@ from qos_app.control.paths.query import Amounts, Plan, Query, Refusal
 
 MOST_MOVES = 8
 _MOST_PATHS = 6
-_MOST_MOVES_TRIED = 48
-_MOVES_TRIED_PER_LINK = 16
+# Every other event waits for these searches, so a network with more links gets fewer.
+_FEWEST_TRIES, _MOST_TRIES, _LINKS_SEARCHED = 4, 128, 6000
+_TRIES_PER_LINK = 32
 _FLOWS_SEEN_PER_LINK = 512
 _TURNS_PER_SECOND, _TURNS_AT_ONCE = 20, 50
 # In hops: how much further a path may go to disturb one flow fewer.
@@ -53,7 +54,7 @@ class _Attempt:
     flow: Flow
     query: Query
     may_move: bool
-    tries_left: int = _MOST_MOVES_TRIED
+    tries_left: int
     stuck: set[tuple[object, ...]] = field(default_factory=set)
     """Requests that could not leave a link. Nor will their like."""
 
@@ -88,7 +89,8 @@ class RoomMaker:
             return None
         if not (self._claims.has_any_to_come or self._is_any_link_too_full(query)):
             return None
-        attempt = _Attempt(flow, query, may_move)
+        tries = _LINKS_SEARCHED // max(1, len(self._context.topology.links))
+        attempt = _Attempt(flow, query, may_move, min(max(_FEWEST_TRIES, tries), _MOST_TRIES))
         for way in self._ways(attempt):
             if way.yields is None or may_take:
                 offers = list(islice(self._offers(attempt, way), _MOST_PATHS))
@@ -162,7 +164,7 @@ class RoomMaker:
             return 1.0
         if way.yields is None:
             return 1 + _PRICE_OF_A_FLOW * (1 + lacking / needed)
-        others = islice(filter(way.yields, self._booked_on(key, attempt.flow)), _MOST_MOVES_TRIED)
+        others = islice(filter(way.yields, self._booked_on(key, attempt.flow)), _TRIES_PER_LINK)
         largest = max((other.wanted_bps for other in others), default=1)
         return 1.0 + _PRICE_OF_A_FLOW * -(-lacking // largest)
 
@@ -205,7 +207,7 @@ class RoomMaker:
         others = islice(self._booked_on(key, attempt.flow), _FLOWS_SEEN_PER_LINK)
         movable = [f for f in others if f not in moves and self._may_move(f, attempt.query)]
         movable.sort(key=lambda f: (f.wanted_bps < lacking[key], abs(f.wanted_bps - lacking[key])))
-        last_try = max(0, attempt.tries_left - _MOVES_TRIED_PER_LINK)
+        last_try = max(0, attempt.tries_left - _TRIES_PER_LINK)
         for other in movable:
             if lacking[key] <= 0 or attempt.tries_left <= last_try or len(moves) == MOST_MOVES:
                 return

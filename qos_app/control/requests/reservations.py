@@ -75,6 +75,7 @@ class Reservations:
         self._ids = (hashlib.sha256(b"%s%d" % (secret, n)).hexdigest()[:12] for n in count())
         self._lifecycle.listen(Stage.ACTIVE, self._became_active)
         self._lifecycle.listen(Stage.ENDED, self._ended)
+        admission.ledger.listen(self._placed)
 
     def acknowledged(self) -> list[Flow]:
         return [entry.flow for entry in self._register.by_id.values() if not entry.askers]
@@ -255,19 +256,21 @@ class Reservations:
         entry.end_turn()
 
     def _became_active(self, flow: Flow, before: Stage, _: str) -> None:
-        if flow.is_reservation and (before is not Stage.MOVING or flow.span.has_start):
-            for direction in flow.traffic.directions():
-                self._end_flows_taken_by(flow, direction)
         if before is Stage.PENDING:
             self._register.save(self._register.by_id[flow.id])
 
+    def _placed(self, flow: Flow) -> None:
+        if flow.is_reservation and flow.confirmed and not flow.doubt:
+            for direction in flow.traffic.directions():
+                self._end_flows_taken_by(flow, direction)
+
     def _end_flows_taken_by(self, reservation: Flow, traffic: Traffic) -> None:
-        """A service's flow whose every packet is now the reservation's needs no booking."""
+        """A flow whose every packet is now the reservation's needs no rules and no booking."""
         of_host = self._admission.flows.of_host
         selector, macs = traffic.selector, traffic.macs
         assert selector
         fewer, _ = sorted((of_host.get(mac, {}) for mac in macs), key=len)
-        for flow in [flow for flow in fewer if flow.service and flow.traffic.macs == macs]:
+        for flow in [flow for flow in fewer if flow.traffic.macs == macs]:
             for match in filter(selector.covers, flow.traffic.matches()):
                 why = f"reservation {reservation.id} has taken its packets"
                 self._admission.end_conversation(flow, match, why)
