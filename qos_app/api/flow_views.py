@@ -97,6 +97,8 @@ def history_view(controller: Controller, event: Event) -> schemas.HistoryEntry:
 
 
 def _unenforced(controller: Controller, flow: Flow, placed: Placement) -> list[str]:
+    if flow.stage is Stage.SCHEDULED:  # who takes the fragments is settled at its start
+        placed = placed._replace(traffic=placed.traffic._replace(has_fragments=True))
     gaps = unenforced(placed, controller.context)
     if flow.demands and not flow.demands.bandwidth_bps:
         gaps.insert(0, "priority: it asks for no bandwidth, so it could not be policed")

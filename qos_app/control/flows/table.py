@@ -33,6 +33,7 @@ class FlowTable:
         self.at_port: Index[Endpoint] = Index()
         """By the host ports where they enter and leave."""
         self.entering: Counter[Endpoint] = Counter()
+        """How many flows the packets from each port have started."""
         self.watched: FlowSet = {}
         """Flows with a limit that a measurement can break."""
         self.tightest_ms = float("inf")
@@ -133,7 +134,8 @@ class FlowTable:
             index[key] = flow
         if traffic.dscp is not None:
             self._with_dscp.enter(_without_dscp(traffic), flow)
-        self.entering[traffic.src] += 1
+        if not traffic.selector:
+            self.entering[traffic.src] += 1
 
     def _unlist(self, flow: Flow) -> None:
         traffic = flow.traffic
@@ -145,9 +147,10 @@ class FlowTable:
                 del index[key]
         if traffic.dscp is not None:
             self._with_dscp.leave(_without_dscp(traffic), flow)
-        self.entering[traffic.src] -= 1
-        if not self.entering[traffic.src]:
-            del self.entering[traffic.src]
+        if not traffic.selector:
+            self.entering[traffic.src] -= 1
+            if not self.entering[traffic.src]:
+                del self.entering[traffic.src]
 
     def _keys(self, flow: Flow) -> Iterator[tuple[dict[Any, Flow], Hashable]]:
         """The indexes in which a packet can find this flow, and its keys there."""

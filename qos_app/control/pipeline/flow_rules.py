@@ -7,6 +7,7 @@ A protected flow's switches each watch their output port. When it goes down, pac
 run back to the first switch and take the backup from there, so any one link may fail.
 """
 
+from itertools import chain
 from math import ceil
 
 from qos_app.control.common.match import Match
@@ -104,24 +105,20 @@ def entry_rules(placement: Placement, context: Context) -> list[Rule]:
 
 def unenforced(placement: Placement, context: Context) -> list[str]:
     """The parts of a guarantee that the placement's switches cannot carry out."""
-    gaps = (gap for each in placement.directions() for gap in _gaps(each, context))
-    return list(dict.fromkeys(gaps))
-
-
-def _gaps(placement: Placement, context: Context) -> list[str]:
-    src, path, features = placement.traffic.src, placement.path or (), context.topology.features
+    directions, features = placement.directions(), context.topology.features
     gaps = []
-    if placement.booked_bps and not features(src.dpid).meters:
-        gaps.append(f"policing: switch {src.dpid} has no meters")
     if placement.booked_bps:
-        gaps += _isolation_gaps([key.src for key in path], context)
+        entries = dict.fromkeys(placement.traffic.entry_switches)
+        gaps += [f"policing: switch {d} has no meters" for d in entries if not features(d).meters]
+        gaps += _isolation_gaps([k.src for each in directions for k in each.path or ()], context)
     selector = placement.traffic.selector
     if selector and not placement.traffic.has_fragments and selector.misses_fragments:
         gaps.append("fragments: they go with an older reservation between the same hosts")
     if placement.backup:
+        watching = (switches_of(each.traffic.src, each.path or ())[:-1] for each in directions)
         gaps += [
             f"fast failover: switch {dpid} has no fast-failover groups"
-            for dpid in switches_of(src, path)[:-1]
+            for dpid in dict.fromkeys(chain.from_iterable(watching))
             if not features(dpid).groups
         ]
     return gaps
