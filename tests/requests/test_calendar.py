@@ -27,6 +27,14 @@ def run_to(world, moment):
     world.run(moment - world.now)
 
 
+def test_its_booking_its_start_and_its_end_are_events():
+    world, api, _ = watched(LINE)
+    url = api.reserve(1, 4, 7000, bandwidth="6Mbps", **during(world, 1, 2))
+    world.run(3)
+    told = [event["event"] for event in api.events() if event["flow"] == url.rpartition("/")[2]]
+    assert told == ["scheduled", "started", "ended"]
+
+
 def test_a_timeline_agrees_with_a_list_of_every_moment():
     chance, timeline, levels, held = random.Random(1), Timeline(), [0] * 80, []
 

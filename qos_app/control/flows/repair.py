@@ -152,7 +152,7 @@ class Repair:
         placement = query_of(flow).placement(offer.plan)
         if trouble.ailment.can_wait:
             self._chosen[flow] = placement
-        why = "" if placement == flow.planned else trouble.text
+        why = "" if flow.planned and flow.planned.links == placement.links else trouble.text
         return self._admission.take(flow, offer, placement, why)
 
     def _start_hold_down(self, flow: Flow) -> None:

@@ -206,7 +206,8 @@ class Reservations:
         if query.span.has_start:
             placement = query.placement(offer.plan)
             self._context.journal.counts["admissions"] += 1
-            self._lifecycle.apply(flow, Change.SCHEDULE, describe(placement))
+            self._lifecycle.note(flow, "scheduled", describe(placement))
+            self._lifecycle.apply(flow, Change.SCHEDULE)
             admission.ledger.plan(flow, placement)
             self.timetable.enter(flow)
             self._register.save(entry)
