@@ -13,13 +13,13 @@ from typing import Any, NamedTuple, TypeVar, get_args
 import eventlet
 from prometheus_client import PROCESS_COLLECTOR, CollectorRegistry, Metric, generate_latest
 
-from qos_app.api import network_views, schemas
+from qos_app.api import drain_views, network_views, schemas
 from qos_app.api.flow_views import kind_of
 from qos_app.api.gateway import Gateway, Standing, read
 from qos_app.api.listing import in_slices
 from qos_app.control.common.journal import Fault
 from qos_app.control.controller import Controller
-from qos_app.control.flows.flow import Flow
+from qos_app.control.flows.flow import Flow, Stage
 from qos_app.control.flows.lifecycle import STATES
 
 T = TypeVar("T")
@@ -29,7 +29,7 @@ Sample = tuple[Labels, float | None]
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _SAMPLES_PER_SLICE = 100
 _BYTES_PER_MEGABIT = 125_000
-_REFUSAL_CAUSES = "bandwidth delay jitter loss hops protection no_path not_found"
+_REFUSAL_CAUSES = "bandwidth delay jitter loss hops protection drain no_path not_found"
 
 
 class _Family(NamedTuple):
@@ -37,6 +37,16 @@ class _Family(NamedTuple):
     help: str
     samples: Iterable[Sample]
     is_summary: bool = False
+
+
+class _Group(NamedTuple):
+    """Flows that count alike."""
+
+    kind: str
+    service: str
+    state: str
+    is_preempted: bool
+    is_at_risk: bool
 
 
 def exposition(gateway: Gateway) -> Iterator[bytes]:
@@ -53,9 +63,11 @@ def exposition(gateway: Gateway) -> Iterator[bytes]:
     flows = Counter(viewed(lambda c: c.flows.by_id.values(), _group_of))
     links = list(viewed(lambda c: c.context.topology.links.values(), network_views.link_view))
     switches = list(viewed(lambda c: c.context.topology.connected(), network_views.switch_view))
+    drains = list(viewed(lambda c: c.drains.acknowledged(), drain_views.drain_view))
     families = chain(
         _totals(stats, gateway.standing()),
-        [_flows(flows, services)],
+        _flows(flows, services),
+        _drains(drains),
         _links(links),
         _switches(switches),
     )
@@ -76,6 +88,11 @@ def _totals(stats: schemas.Stats, standing: Standing) -> Iterator[_Family]:
         ("searches_total", "Path searches.", stats["searches"]),
         ("admissions_total", "Flows that were given what they asked for.", stats["admissions"]),
         ("moves_total", "Flows that were moved to another path.", stats["moves"]),
+        ("moves_for_room_total", "Moves that made room for another.", stats["moves_for_room"]),
+        ("preemptions_total", "Bookings lost to another flow.", stats["preemptions"]),
+        ("changes_total", "Changes to reservations that were made.", stats["changes"]),
+        ("expiries_total", "Reservations that reached their end.", stats["expiries"]),
+        ("scheduled_reservations", "Those yet to start.", stats["scheduled_reservations"]),
     ]:
         yield _Family(name, text, [({}, value)])
     causes, misled = _REFUSAL_CAUSES.split(), stats["false_routing"]
@@ -100,18 +117,50 @@ def _counter(
     return _Family(f"{name}_total", text, [({label: key}, count) for key, count in every.items()])
 
 
-def _group_of(_: Controller, flow: Flow) -> tuple[str, str, str]:
-    return kind_of(flow), flow.service.name if flow.service else "", STATES[flow.stage]
+def _group_of(_: Controller, flow: Flow) -> _Group:
+    return _Group(
+        kind_of(flow),
+        flow.service.name if flow.service else "",
+        STATES[flow.stage],
+        is_preempted=flow.preempted_by is not None,
+        is_at_risk=flow.stage is Stage.SCHEDULED and bool(flow.reason),
+    )
 
 
-def _flows(counts: Counter[tuple[str, str, str]], services: list[str]) -> _Family:
+def _flows(groups: Counter[_Group], services: list[str]) -> Iterator[_Family]:
     kinds = [("reservation", ""), ("best-effort", ""), *(("service", name) for name in services)]
-    empty = {(*kind, state): 0 for kind, state in product(kinds, STATES.values())}
+    counts: Counter[tuple[str, str, str]] = Counter()
+    for (kind, service), state in product(kinds, STATES.values()):
+        if state != "scheduled" or kind == "reservation":
+            counts[kind, service, state] = 0
+    for group, count in groups.items():
+        counts[group.kind, group.service, group.state] += count
     samples = [
         ({"kind": kind, "service": service, "state": state}, count)
-        for (kind, service, state), count in (empty | counts).items()
+        for (kind, service, state), count in counts.items()
     ]
-    return _Family("flows", "Flows.", samples)
+    yield _Family("flows", "Flows.", samples)
+    preempted = sum(count for group, count in groups.items() if group.is_preempted)
+    yield _Family("preempted_flows", "Flows that wait for a booking they lost.", [({}, preempted)])
+    at_risk = sum(count for group, count in groups.items() if group.is_at_risk)
+    yield _Family("reservations_at_risk", "They may be degraded at their start.", [({}, at_risk)])
+
+
+def _drains(drains: list[schemas.Drain]) -> Iterator[_Family]:
+    states = Counter(drain["state"] for drain in drains)
+    samples = [({"state": state}, states[state]) for state in get_args(schemas.DrainState)]
+    yield _Family("drains", "Drains in force.", samples)
+    yield _Family(
+        "drain_remaining_flows",
+        "Flows that are still on a drained link, or on a drained switch if port is empty.",
+        [
+            (
+                {"dpid": str(each["switch"]), "port": str(each["port"] or "")},
+                each["remaining_count"],
+            )
+            for each in drains
+        ],
+    )
 
 
 def _links(links: list[schemas.Link]) -> Iterator[_Family]:
@@ -138,6 +187,7 @@ def _links(links: list[schemas.Link]) -> Iterator[_Family]:
     ]:
         yield family(f"{name}_seconds", text, keys, 1e-3)
     yield family("loss_ratio", "The share of packets lost, as measured.", "measured.loss")
+    yield family("drained", "1 if it, or a switch at its end, is drained.", "drained")
     yield family("updates_total", "Changes of the link's advertised state.", "updates")
 
 

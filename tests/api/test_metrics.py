@@ -51,7 +51,7 @@ def test_traffic_makes_no_series(client, gateway, monkeypatch):
 def test_a_counter_is_at_0_before_its_first_event(client, gateway):
     before = scrape(client)
     limits = (GRAFANA.parents[1] / "docs/limits.md").read_text()
-    counted_as = " ".join(re.findall(r"(?m)\| (`\w+`[^|]*)\|$", limits))
+    counted_as = " ".join(re.findall(r"(?m)\| (`[a-z_]+`[^|]*)\|$", limits))
     documented = re.findall(r"`(\w+)`", counted_as)
     assert len(documented) > 10
     for kind in (*documented, "store_errors", "internal_errors"):
@@ -62,8 +62,42 @@ def test_a_counter_is_at_0_before_its_first_event(client, gateway):
     assert after.keys() == before.keys()
 
 
+def test_the_calendar_priority_and_drains(client, gateway):
+    def reserve(port, **terms):
+        ends = {"src": "10.0.0.1", "dst": "10.0.0.4", "match": {"dst_port": port}}
+        made = client.post("/v1/reservations", json={**ends, "bandwidth": "6Mbps", **terms})
+        assert made.status_code == 201, made.json
+        return made.location
+
+    before, world = scrape(client), gateway.world
+    reserve(1, avoid=[3], end=world.time_in(1))
+    world.run(1.5)
+    client.patch(reserve(2, avoid=[2]), json={"avoid": None})
+    reserve(3, path=[1, 3, 4])  # moves the last one
+    reserve(4, path=[1, 3, 4], priority=1)  # pre-empts the last one
+    for port in (5, 6):
+        reserve(port, path=[1, 3, 4], bandwidth="1Mbps", start=world.time_in(600))
+    world.run(10)
+    client.post("/v1/drains", json={"switch": 1, "port": 3})
+    world.run(1)
+    after = scrape(client)
+    for name in ("expiries", "changes", "moves_for_room", "preemptions"):
+        assert (value(before, f"{name}_total"), value(after, f"{name}_total")) == (0, 1), name
+    gauges = {"scheduled_reservations": 2, "reservations_at_risk": 2, "preempted_flows": 1}
+    for name, count in gauges.items():
+        assert (value(before, name), value(after, name)) == (0, count), name
+    assert [value(series, "drains", state="blocked") for series in (before, after)] == [0, 1]
+    (drain,) = client.get("/v1/drains").json
+    assert value(after, "drain_remaining_flows", dpid=1, port=3) == drain["remaining_count"] > 0
+    assert value(after, "link_drained", src_dpid=3, src_port=2, dst_dpid=1, dst_port=3) == 1
+    assert value(before, "refusals_total", cause="drain") == 0
+    scheduled = [dict(labels)["kind"] for _, labels in after if ("state", "scheduled") in labels]
+    assert scheduled == ["reservation"]
+
+
 def test_grafana_asks_only_for_what_is_served(client):
     labels = {}
+    client.post("/v1/drains", json={"switch": 3})
     for name, pairs in scrape(client):
         labels.setdefault(name, {"instance"}).update(label for label, _ in pairs)
     panels = json.loads(GRAFANA.read_bytes())["panels"]
