@@ -37,6 +37,7 @@ route = OPERATIONS.add
 _UNKNOWN_ID = {404: "Nothing has this id."}
 _ENDED_MEANWHILE = {409: "It was ended before its traffic had left."}
 _UNKNOWN_HOST = {422: "A value is wrong, or no host has the address. `errors` names each field."}
+_UNKNOWN_PLACE = {422: "A value is wrong, or there is no such switch or link. `errors` says which."}
 
 
 class Routes:
@@ -198,7 +199,13 @@ class Routes:
             lambda c, flow: drain_views.booking_view(flow),
         )
 
-    @route("POST /v1/drains", schemas.Drain, status=201, needs="active", problems=_ENDED_MEANWHILE)
+    @route(
+        "POST /v1/drains",
+        schemas.Drain,
+        status=201,
+        needs="active",
+        problems=_ENDED_MEANWHILE | _UNKNOWN_PLACE,
+    )
     def drain(self, body: DrainRequest) -> Response:
         """Move traffic off a switch or a link, and keep it off.
 
