@@ -5,6 +5,7 @@ import math
 import pytest
 from selenium.webdriver import ActionChains, Keys
 
+from qos_app.cli.client import Client
 from qos_app.emulation import emulate
 from tests.api.browser import chromium
 from tests.api.model import LARGE_DPIDS, MARKUP
@@ -65,6 +66,7 @@ def test_an_operator_reserves_watches_and_releases(isolated):
 @pytest.fixture(scope="module")
 def page():
     with chromium() as page:
+        page.driver.execute_cdp_cmd("Emulation.setTimezoneOverride", {"timezoneId": "Asia/Kolkata"})
         yield page
         assert page.complaints() == []
 
@@ -97,6 +99,60 @@ def test_token_names_and_keyboard(page, start_server):
     assert page.complaints() == []
 
 
+def test_scheduling_changing_and_draining(page, start_server):
+    server = start_server()
+    api = Client(server.url, None)
+    hour = {"start": "2131-05-17T09:00:00Z", "end": "2131-05-17T10:00:00Z"}
+    terms = {"src": "10.0.0.1", "dst": "10.0.0.4", "bandwidth": "6Mbps", "path": [1, 3, 4]}
+    api.request("POST", "/v1/reservations", {**terms, **hour, "match": {"dst_port": 1}})
+    low = api.request("POST", "/v1/reservations", {**terms, "end": hour["start"]})["id"]
+
+    page.open(f"{server.url}/#path")
+    page.find("#map .caption", "Auckland")
+    for summary in page.all("#path-form summary"):
+        summary.click()
+    asked = {"src": "10.0.0.1", "dst": "10.0.0.4", "bandwidth": "5Mbps", "match.dst_port": "2"}
+    page.fill("#path-form", **asked, via="Atlantis")
+    page.find("#answer", "By way of: no switch is called Atlantis")
+    page.fill("#path-form", via="s3", avoid="2, rarotonga:2", priority="1")
+    page.find("#answer .notice a", f"flow {low}")
+    for name, local in [("start", "2131-05-17T14:45"), ("end", "2131-05-17T15:15")]:
+        field = page.find(f"#path-form [name={name}]")  # Its keys depend on the locale.
+        page.driver.execute_script("arguments[0].value = arguments[1]", field, local)
+    page.fill("#path-form", priority="0")
+    page.find("#postpone").click()
+    page.find("#reserve").click()
+
+    page.find("#view a", "Change").click()
+    page.fill("#change-form", bandwidth="11Mbps")
+    page.find("#change-answer", "It stays as it was")
+    page.fill("#change-form", bandwidth="7Mbps", avoid="")
+    page.find("#view td", "7 Mbps")
+    made = api.get("/v1/reservations")[-1]
+    assert made["demands"] == {"bandwidth_mbps": 7, "protect": False, "via": [3]}
+    assert [made[end][:16] for end in ("start", "end")] == ["2131-05-17T10:00", "2131-05-17T10:30"]
+
+    page.driver.get(f"{server.url}/#link/1:3")
+    page.find(".timeline", "peak 7 Mbps")
+    page.find("#view button", "Hour").click()
+    page.find(".timeline", "peak 6 Mbps")
+    band, capacity = (page.all(f".timeline .{part}")[0].rect for part in ("booked", "ceiling"))
+    share = band["height"] / (band["y"] + band["height"] - capacity["y"])
+    assert share == pytest.approx(0.6, abs=0.02)
+
+    page.find("#view button", "Drain").click()
+    page.driver.switch_to.alert.accept()
+    page.find("#view", "it is pinned to its path")
+    page.count("#map path.closed", 2)
+    page.find("nav a", "Flows").click()
+    page.count("#view .at-risk", 2)
+    page.find("nav a", "Drains").click()
+    page.find("#view button", "End the drain").click()
+    page.driver.switch_to.alert.accept()
+    page.find("#view", "No drains")
+    assert page.complaints() == []
+
+
 def test_switches_have_their_names_and_lie_where_their_coordinates_say(page, start_server):
     page.open(start_server().url + "/#links")
     page.find("#view a", "Auckland → s3")
@@ -123,6 +179,10 @@ def test_from_empty_through_an_outage_to_large_dpids(page, start_server):
     for dpid in LARGE_DPIDS:
         page.count(f"#map [href='#switch/{dpid}']", 1)
     assert len({wire.get_attribute("d") for wire in page.all("#map .wire")}) == 8
+    page.driver.get(f"{server.url}/#switch/{LARGE_DPIDS[1]}")
+    page.find("#view button", "Drain").click()
+    page.driver.switch_to.alert.accept()
+    page.count(f"#map [href='#switch/{LARGE_DPIDS[1]}'] .closed", 1)
     assert page.complaints() == []
 
 

@@ -1,12 +1,21 @@
 // The list of flows, and one flow.
 
 import { html } from "./dom.js";
-import { bandwidth, duration, pathName, percent } from "./format.js";
+import {
+  bandwidth,
+  dayAndTime,
+  duration,
+  pathName,
+  percent,
+  placeName,
+  spanText,
+} from "./format.js";
 import {
   badge,
   empty,
   eventList,
   facts,
+  flowLinks,
   gauge,
   heading,
   muted,
@@ -25,8 +34,13 @@ const LIMITS = [
 
 const nameOf = (flow) =>
   flow.service ?? (flow.kind === "reservation" ? "Reservation" : "Best effort");
-const endsOf = ({ match }, network) =>
-  `${match.src ?? network.hostName(match.eth_src)} → ${match.dst ?? network.hostName(match.eth_dst)}`;
+const endsOf = ({ match, bidirectional }, network) =>
+  [match.src ?? network.hostName(match.eth_src), match.dst ?? network.hostName(match.eth_dst)].join(
+    bidirectional ? " ⇄ " : " → ",
+  );
+const bookedMbps = (flow) =>
+  flow.state === "scheduled" ? flow.demands.bandwidth_mbps : flow.reserved_mbps;
+const stateOf = (flow) => badge(flow.state === "scheduled" && flow.reason ? "at-risk" : flow.state);
 
 const packetsOf = ({ match: { protocol, src_port, dst_port, dscp, vlan } }) =>
   [
@@ -55,12 +69,13 @@ export function flowList(network, { items, total }, isFiltered) {
         endsOf(flow, network),
         flow.match.dst_port != null && ` port ${flow.match.dst_port}`,
       ),
+      (flow.start || flow.end) && html("small", {}, spanText(flow)),
     ],
     [
       flow.path.length && flow.totals.delay_ms != null ? duration(flow.totals.delay_ms) : "no path",
-      flow.reserved_mbps > 0 && html("small", {}, bandwidth(flow.reserved_mbps)),
+      bookedMbps(flow) > 0 && html("small", {}, bandwidth(bookedMbps(flow))),
     ],
-    badge(flow.state),
+    [stateOf(flow), flow.priority > 0 && html("small", {}, `priority ${flow.priority}`)],
   ];
   return [
     table(
@@ -76,22 +91,31 @@ export function flowDetail(network, flow) {
   return [
     heading(
       nameOf(flow),
-      badge(flow.state),
-      isReservation && html("button", { "data-release": flow.id }, "Release"),
+      stateOf(flow),
+      isReservation && [
+        html("a", { class: "button", href: `#change/${flow.id}` }, "Change"),
+        html("button", { "data-release": flow.id }, "Release"),
+      ],
     ),
     flow.reason && notice(flow.reason),
     facts({
       Hosts: endsOf(flow, network),
       Packets: packetsOf(flow),
+      "Pre-empted by": flow.preempted_by && flowLinks([flow.preempted_by]),
+      Start: flow.start && dayAndTime(flow.start),
+      End: flow.end && dayAndTime(flow.end),
+      Priority: flow.priority > 0 && flow.priority,
       ...routeFacts(flow),
+      "Pinned to": pathName(flow.demands?.path ?? []),
+      "By way of": pathName(flow.demands?.via ?? []),
+      "Keeps off": flow.demands?.avoid?.map(placeName).join(", "),
       Id: flow.id,
     }),
     html("h3", {}, "Measured against its limits"),
     table(
       ["Metric", "Measured", "Limit", "Used"],
       [
-        flow.reserved_mbps > 0 &&
-          limitRow("Rate", flow.measured_mbps, flow.reserved_mbps, bandwidth),
+        bookedMbps(flow) > 0 && limitRow("Rate", flow.measured_mbps, bookedMbps(flow), bandwidth),
         LIMITS.map(([name, key, format]) =>
           limitRow(name, flow.totals[key], flow.demands?.[`max_${key}`], format),
         ),
@@ -107,6 +131,11 @@ export function flowDetail(network, flow) {
     ],
   ];
 }
+
+export const changeHeading = (network, flow) => [
+  heading("Change the reservation", html("a", { href: `#flow/${flow.id}` }, "Cancel")),
+  muted(endsOf(flow, network), " ", packetsOf(flow), ". Empty a field to remove that term."),
+];
 
 export const routeFacts = ({ path, backup_path, algorithm }) => ({
   Path: pathName(path) || "none",

@@ -10,6 +10,26 @@ export function bandwidth(mbps) {
 export const duration = (ms) => `${short(Math.round(ms * 100) / 100)} ms`;
 export const percent = (ratio) => `${short(Math.round(ratio * 1e4) / 100)}%`;
 export const clock = (date) => date.toLocaleTimeString([], { hourCycle: "h23" });
+
+/** Today's date, this year and whole minutes go without saying. */
+export function dayAndTime(time) {
+  const [date, today] = [new Date(time), new Date()];
+  const isToday = date.toDateString() === today.toDateString();
+  return date.toLocaleString([], {
+    year: date.getFullYear() === today.getFullYear() ? undefined : "numeric",
+    ...(isToday ? {} : { month: "short", day: "numeric" }),
+    hour: "2-digit",
+    minute: "2-digit",
+    second: date.getSeconds() ? "2-digit" : undefined,
+    hourCycle: "h23",
+  });
+}
+
+export const spanText = ({ start, end }) =>
+  [start && `from ${dayAndTime(start)}`, end ? `until ${dayAndTime(end)}` : "with no end"]
+    .filter(Boolean)
+    .join(" ");
+
 export const counted = (count, noun) =>
   `${count.toLocaleString()} ${noun}${count === 1 ? "" : "s"}`;
 
@@ -31,6 +51,19 @@ export function nameSwitches(switches) {
 
 export const switchName = (dpid) => switchNames.get(String(dpid)) ?? dpidText(dpid);
 export const pathName = (dpids) => dpids.map(switchName).join(" → ");
+
+export const placeName = ({ switch: dpid, port, risk }) =>
+  risk === undefined ? switchName(dpid) + (port ? `:${port}` : "") : `risk:${risk}`;
+
+/** By its name, or else its number. It is in hex, which the API takes whole however long it is. */
+export function dpidCalled(word) {
+  const dpids = [...switchNames.keys()];
+  const found =
+    dpids.find((dpid) => switchName(dpid) === word) ??
+    dpids.find((dpid) => switchName(dpid).toLowerCase() === word.toLowerCase()) ??
+    word.match(/^(\d+|0x[\da-f]+)$/i)?.[0];
+  return found && `0x${BigInt(found).toString(16)}`;
+}
 
 /** A port has one link at most, so its name is the link's too. */
 export const portId = ({ dpid, port }) => `${dpid}:${port}`;

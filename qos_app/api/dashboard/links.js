@@ -2,6 +2,7 @@
 
 import { chart, chartLegend } from "./chart.js";
 import { html } from "./dom.js";
+import { drainParts } from "./drains.js";
 import {
   bandwidth,
   clock,
@@ -35,6 +36,7 @@ export function linkList(network, scale) {
   // By step and not by value, or rows would swap places at every reading.
   const rank = (link) => (link.isDown ? scale.labels.length : scale.step(link));
   const links = [...network.links.values()].sort((a, b) => rank(b) - rank(a)).slice(0, MOST_ROWS);
+  const named = (link) => [anchor(link), link.drained && html("small", {}, "drained")];
   const readings = (link) => [
     [bandwidth(link.load_mbps), " ", gauge(loadOf(link))],
     duration(link.measured.delay_ms),
@@ -44,7 +46,7 @@ export function linkList(network, scale) {
     table(
       ["Link", "Load", "Delay", "Loss"],
       links.map((link) =>
-        row([anchor(link), ...(link.isDown ? ["down", "", ""] : readings(link))], {
+        row([named(link), ...(link.isDown ? ["down", "", ""] : readings(link))], {
           class: link.isDown && "wrong",
         }),
       ),
@@ -57,7 +59,7 @@ export function linkList(network, scale) {
   ];
 }
 
-export function linkDetail(network, link) {
+export function linkDetail(network, link, bookings) {
   if (!link) return empty("No such link", "It may have gone down before this page was opened.");
   const back = network.links.get(portId(link.dst));
   const end = (at) => [
@@ -66,19 +68,22 @@ export function linkDetail(network, link) {
     html("span", { class: "muted" }, network.portName(at)),
   ];
   const samples = Object.values(link.policy).reduce((sum, policy) => sum + policy.samples, 0);
+  const { controls, report } = drainParts(network, link.src, link.dst);
   return [
-    heading(
-      `Link ${linkName(link)}`,
-      back && html("a", { href: `#link/${back.id}` }, "Other direction"),
-    ),
+    heading(`Link ${linkName(link)}`, controls),
     link.isDown && since("This link is down.", link),
+    report ?? (link.drained && notice("A switch at its end is drained.")),
     facts({
       From: end(link.src),
       To: end(link.dst),
+      "Other direction": back && anchor(back),
+      Risks: link.risks.join(", "),
       Capacity: `${bandwidth(link.capacity_mbps)} (${link.capacity_source})`,
       Load: `${bandwidth(link.load_mbps)}, with ${bandwidth(link.reserved_mbps)} booked`,
       Policy: `${network.stats.policy}: ${counted(link.updates, "update")} in ${counted(samples, "sample")}`,
     }),
+    bookings,
+    html("h3", {}, "Link state"),
     html("ul", { class: "legend" }, chartLegend()),
     Object.entries(CHARTS).map(([metric, look]) => [
       html(
@@ -111,9 +116,11 @@ export function switchDetail(network, id) {
       bandwidth(rx_mbps),
     ]);
   };
+  const { controls, report } = drainParts(network, { dpid: id });
   return [
-    heading(`Switch ${switchName(id)}`),
+    heading(`Switch ${switchName(id)}`, controls),
     entry.isDown && since("This switch is disconnected.", entry),
+    report,
     facts({
       Dpid: dpidText(id),
       "Control round trip": duration(entry.control_round_trip_ms),

@@ -1,25 +1,32 @@
 // Polls the controller and draws the page. The address's fragment says what is picked.
 
-import { get, getPage, hasToken, newEvents, send, setToken } from "./api.js";
+import { act } from "./actions.js";
+import { get, getPage, hasToken, newEvents, setToken } from "./api.js";
+import { Change } from "./change.js";
 import { $, html, render } from "./dom.js";
-import { flowDetail, flowList } from "./flows.js";
+import { drainList } from "./drains.js";
+import { changeHeading, flowDetail, flowList } from "./flows.js";
 import { clock, duration, percent } from "./format.js";
 import { linkDetail, linkList, switchDetail } from "./links.js";
 import { NetworkMap } from "./map.js";
 import { Network } from "./network.js";
 import { Question } from "./question.js";
 import { scaleFor } from "./scales.js";
+import { bookingsPart } from "./timeline.js";
 import { empty, eventList, legendEntry, muted, notice } from "./widgets.js";
 
 const MOST_FLOWS = 100;
+const MOST_BOOKINGS = 5000;
 const MOST_HOSTS = 2000;
 const MOST_EVENTS = 100;
 const TABS = {
   flows: "flows",
   flow: "flows",
+  change: "flows",
   links: "links",
   link: "links",
   switch: "links",
+  drains: "drains",
   path: "path",
 };
 const COUNTED = { switches: "switch", links: "link", hosts: "host", flows: "flow" };
@@ -34,8 +41,11 @@ const CONNECTION = {
 const network = new Network();
 const map = new NetworkMap($("map"));
 const question = new Question(draw);
-/** The last answer about flows: `{ url, body }` or `{ url, problem }`. */
-let flows = {};
+const change = new Change();
+/** The last answer that only the present view needs: `{ url, body }` or `{ url, problem }`. */
+let detail = {};
+let timelineRange = "All";
+let hasAlgorithms = false;
 let events = [];
 let pollNow = () => {};
 
@@ -51,61 +61,79 @@ function flowFilter() {
   );
 }
 
-function flowsUrl() {
+const isOneFlow = (view) => view === "flow" || view === "change";
+
+function detailUrl() {
   const { view, id } = place();
-  if (view === "flow") return `v1/flows/${encodeURIComponent(id)}`;
+  if (isOneFlow(view)) return `v1/flows/${encodeURIComponent(id)}`;
+  if (view === "link" && /^\d+:\d+$/.test(id))
+    return `v1/bookings?limit=${MOST_BOOKINGS}&dpid=${id.replace(":", "&port=")}`;
   return view === "flows" ? `v1/flows?${[`limit=${MOST_FLOWS}`, ...flowFilter()].join("&")}` : null;
 }
 
-async function readFlows() {
-  const url = flowsUrl();
+async function readDetail() {
+  const url = detailUrl();
   if (!url) return;
-  const answer = await (place().view === "flow" ? get : getPage)(url).then(
+  const answer = await (isOneFlow(place().view) ? get : getPage)(url).then(
     (body) => ({ url, body }),
     (problem) => ({ url, problem }),
   );
   // Through an outage, the last answer stays on show.
-  if (url === flowsUrl() && (answer.body || [404, 422].includes(answer.problem.status)))
-    flows = answer;
+  if (url === detailUrl() && (answer.body || [404, 422].includes(answer.problem.status)))
+    detail = answer;
 }
 
-/** The panel's content, and what the map should mark. */
+async function listAlgorithms() {
+  if (hasAlgorithms) return;
+  const { PathRequest } = (await get("openapi.json")).components.schemas;
+  for (const { form } of [question, change])
+    form.listAlgorithms(PathRequest.properties.algorithm.examples);
+  hasAlgorithms = true;
+}
+
+/** The panel's content, what the map should mark, and the reservation to change. */
 function currentView(scale) {
   const { view, id } = place();
   if (view === "path") return [null, question.found];
   if (!network.stats) return [muted("Waiting for the controller.")];
   if (view === "links") return [linkList(network, scale)];
+  if (view === "drains") return [drainList(network)];
+  const { body, problem } = detail.url === detailUrl() ? detail : {};
   if (view === "switch") return [switchDetail(network, id), { path: [id] }];
   if (view === "link") {
     const link = network.links.get(id);
     return [
-      linkDetail(network, link),
+      linkDetail(network, link, link && body && bookingsPart(link, body, timelineRange, Date.now())),
       link && { links: [link], path: [link.src.dpid, link.dst.dpid] },
     ];
   }
-  if (flows.url !== flowsUrl()) return [muted("Loading.")];
-  if (flows.problem?.status === 404)
-    return [empty("This flow has ended", "It was released, or it went idle.")];
-  if (flows.problem) return [notice("Give a host's whole IPv4 or IPv6 address.")];
-  if (view === "flow") return [flowDetail(network, flows.body), flows.body];
-  return [flowList(network, flows.body, flowFilter().length > 0)];
+  if (problem?.status === 404)
+    return [empty("This flow has ended", "It was released, its time was over, or it went idle.")];
+  if (problem) return [notice("Give a host's whole IPv4 or IPv6 address.")];
+  if (!body) return [muted("Loading.")];
+  if (view === "change" && body.kind === "reservation")
+    return [changeHeading(network, body), body, body];
+  if (isOneFlow(view)) return [flowDetail(network, body), body];
+  return [flowList(network, body, flowFilter().length > 0)];
 }
 
 function draw() {
   const { view } = place();
   const links = [...network.links.values()];
   const scale = scaleFor($("colouring").querySelector(":checked").value, links);
-  const [content, picked] = currentView(scale);
+  const [content, picked, changing] = currentView(scale);
   for (const tab of document.querySelectorAll("nav a"))
     tab.ariaCurrent = tab.hash === `#${TABS[view]}` ? "page" : null;
   $("flow-filter").hidden = view !== "flows";
   $("question").hidden = view !== "path";
+  change.show(changing);
   $("no-switches").hidden = !network.stats || network.switches.size > 0;
   render($("view"), content);
   render(
     $("legend"),
     scale.labels.map((label, step) => legendEntry(`wire step${step}`, label)),
     links.some((link) => link.isDown) && legendEntry("wire down", "down"),
+    network.drains.length > 0 && legendEntry("closed", "drained"),
     picked?.backup_links?.length > 0 && [
       legendEntry("route", "path"),
       legendEntry("route backup", "backup"),
@@ -122,6 +150,8 @@ function drawCounts(stats) {
     Object.entries(COUNTED).map(([many, one]) =>
       count(stats[many] === 1 ? one : many, stats[many]),
     ),
+    stats.scheduled_reservations > 0 && count("scheduled", stats.scheduled_reservations),
+    stats.drains > 0 && count(stats.drains === 1 ? "drain" : "drains", stats.drains),
     ["degraded", "refused"].map(
       (name) => stats[`${name}_flows`] > 0 && count(name, stats[`${name}_flows`], "wrong"),
     ),
@@ -167,12 +197,13 @@ async function poll() {
     showStandby(health.active);
     return;
   }
-  const [stats, switches, links, hosts] = await Promise.all([
-    ...["stats", "switches", "links", `hosts?limit=${MOST_HOSTS}`].map((name) => get(`v1/${name}`)),
-    readFlows(),
-    question.listAlgorithms(),
+  const lists = ["stats", "switches", "links", `hosts?limit=${MOST_HOSTS}`, "drains"];
+  const [stats, switches, links, hosts, drains] = await Promise.all([
+    ...lists.map((name) => get(`v1/${name}`)),
+    readDetail(),
+    listAlgorithms(),
   ]);
-  network.update({ stats, switches, links, hosts }, Date.now());
+  network.update({ stats, switches, links, hosts, drains }, Date.now());
   const condition = health.stale ? "cut off, so what it shows may be stale" : "degraded";
   showConnection("live", health.reason && `The controller is ${condition}: ${health.reason}.`);
   drawCounts(stats);
@@ -185,7 +216,7 @@ async function poll() {
 
 async function navigated() {
   draw();
-  await readFlows();
+  await readDetail();
   draw();
 }
 
@@ -207,14 +238,10 @@ $("sign-in").addEventListener("submit", (event) => {
   pollNow();
 });
 $("view").addEventListener("click", async ({ target }) => {
-  const id = target.dataset.release;
-  if (!id || !confirm("Release this reservation? Its traffic loses its guarantee.")) return;
-  try {
-    await send("DELETE", `v1/reservations/${id}`);
-    location.hash = "flows";
-  } catch (problem) {
-    alert(`The reservation was not released: ${problem.message}`);
-  }
+  if (target.dataset.range) {
+    timelineRange = target.dataset.range;
+    draw();
+  } else if (await act(target)) pollNow();
 });
 
 draw();

@@ -153,7 +153,8 @@ function wire(link, [from, middle], { scale, picked }) {
       tabindex: -1,
       class: !link.isDown && isFaded(link, picked) && "faded",
     },
-    svg("title", {}, `${pathName(endsOf(link))}: ${state}`),
+    svg("title", {}, `${pathName(endsOf(link))}: ${state}${link.drained ? ", drained" : ""}`),
+    link.drained && svg("path", { class: "closed", d }),
     svg("path", { class: "target", d }),
     svg("path", { class: `wire ${link.isDown ? "down" : `step${scale.step(link)}`}`, d }),
   );
@@ -231,11 +232,14 @@ function switches({ network, picked }, points, wires, { radius, ...view }) {
     const name = (areShort ? switchName(id) : dpidText(id)).slice(-LETTERS_IN_A_CIRCLE);
     const size = radius * (name.length > 3 ? 0.62 : name.length > 2 ? 0.84 : 0.9);
     const look = `${lit.has(id) ? "picked" : ""} ${isDown ? "gone" : ""}`;
+    const isDrained = network.isDrained(id);
+    const state = `${isDown ? "disconnected" : hostsText(id)}${isDrained ? ", drained" : ""}`;
     const transform = `translate(${spot(points.get(id))})`;
     return svg(
       "a",
       { href: `#switch/${id}`, tabindex: -1, class: look, transform },
-      svg("title", {}, `Switch ${switchName(id)}: ${isDown ? "disconnected" : hostsText(id)}`),
+      svg("title", {}, `Switch ${switchName(id)}: ${state}`),
+      isDrained && svg("circle", { class: "closed", r: radius + 2 }),
       svg("circle", { r: radius }),
       size >= 6 && svg("text", { class: "name", "font-size": Math.min(size, 13) }, name),
       captions.get(id)?.map(({ text, look, x, y }) => svg("text", { class: look, x, y }, text)),

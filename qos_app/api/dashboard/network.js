@@ -10,11 +10,12 @@ export class Network {
   /** By the id of their source port. */
   links = new Map();
   hosts = [];
+  drains = [];
   stats = null;
   readAt = 0;
 
-  update({ switches, links, hosts, stats }, now) {
-    Object.assign(this, { hosts, stats, readAt: now });
+  update({ switches, links, hosts, drains, stats }, now) {
+    Object.assign(this, { hosts, drains, stats, readAt: now });
     for (const entry of switches) this.switches.set(String(entry.dpid), { ...entry, seenAt: now });
     for (const link of links) {
       const id = portId(link.src);
@@ -31,6 +32,10 @@ export class Network {
       }
     }
     nameSwitches([...this.switches.values()]);
+  }
+
+  isDrained(dpid) {
+    return this.drains.some((drain) => drain.port === null && String(drain.switch) === dpid);
   }
 
   hostName(mac) {

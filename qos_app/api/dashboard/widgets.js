@@ -3,11 +3,19 @@
 import { html, svg } from "./dom.js";
 import { clock } from "./format.js";
 
-const WARNINGS = /^(degraded|refused|fault|missed)$|-down$/;
+const WARNINGS = /^(degraded|preempted|at-risk|fault|missed)$|(refused|-down)$/;
+const MOST_LINKED = 10;
 
 export const muted = (...text) => html("p", { class: "muted" }, text);
 export const notice = (...text) => html("p", { class: "notice" }, text);
 export const badge = (state) => html("span", { class: `state ${state}` }, state);
+
+export const flowLinks = (ids) => [
+  ids
+    .slice(0, MOST_LINKED)
+    .map((id, index) => [index > 0 && ", ", html("a", { href: `#flow/${id}` }, `flow ${id}`)]),
+  ids.length > MOST_LINKED && ` and ${ids.length - MOST_LINKED} more`,
+];
 
 export const heading = (title, ...beside) =>
   html("div", { class: "heading" }, html("h2", {}, title), beside);
@@ -83,12 +91,7 @@ export const eventList = (newestFirst) =>
         {},
         html("time", { datetime: time }, clock(new Date(time))),
         html("b", { class: WARNINGS.test(event) && "wrong" }, event),
-        html(
-          "span",
-          {},
-          flow && [html("a", { href: `#flow/${flow}` }, `flow ${flow}`), " "],
-          reason,
-        ),
+        html("span", {}, flow && [flowLinks([flow]), " "], reason),
       ),
     ),
   );
