@@ -67,7 +67,7 @@ def reservations(lab):
     assert as_json(*asked, "--dry-run", exit_code=1)["status"] != "found"
     assert "bandwidth" in qos_app("reserve", *ENDS, "--bandwidth=6", exit_code=2).stderr
 
-    assert re.search(r"^s1:3 +s3:2 +10 ?Mb\S+ +configured +6 ?Mb", qos_app("links").stdout, re.M)
+    assert re.search(r"(?m)^s1:3 +s3:2 +10Mbps +configured +dscp +6Mbps", qos_app("links").stdout)
     assert len(as_json("links")) == 10
     assert "udp 10.0.0.1 > 10.0.0.4:7000" in qos_app("flows", "--kind=reservation").stdout
     assert re.search(r"admitted +path 1-3-5-4", qos_app("flows", made["id"]).stdout)

@@ -114,14 +114,14 @@ def test_a_remote_port_of_the_same_name_is_left_alone(isolated):
         batch("tc", ["qdisc add dev eth1 root tbf rate 3mbit burst 15k latency 50ms"])
         watch_shaping(lambda action: action(world.controller))
         with eventlet.Timeout(10):
-            while not local.shaping_mbps:
+            while not local.shaping.port_mbps:
                 eventlet.sleep(0.01)
-        assert (local.shaping_mbps, remote.shaping_mbps) == (3, None)
+        assert (local.shaping.port_mbps, remote.shaping.port_mbps) == (3, None)
 
     isolated(main)
 
 
-@pytest.mark.network
+@pytest.mark.network(alone=False)
 def test_stock_mininets_tc_links_need_no_configuration(isolated):
     def main():
         with emulate(None) as lab:
