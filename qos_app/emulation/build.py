@@ -1,5 +1,6 @@
 """From a topology to a running network, and back to nothing."""
 
+import gc
 import math
 import os
 import sys
@@ -98,6 +99,9 @@ def emulate(
             fabric.start()
             if controller and wait:
                 lab.wait_until_discovered()
+            # A full collection would halt every stream for 30 ms, and then they would send a burst.
+            gc.freeze()
+            undo.callback(gc.unfreeze)
             yield lab
             for log in map(Controller.log, lab.controllers):
                 if (start := log.find("Traceback")) >= 0:  # It carries on after one.

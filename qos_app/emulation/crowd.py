@@ -5,7 +5,6 @@ All hosts share one clock, and the kernel stamps arrivals, so it does not matter
 
 import heapq
 import math
-import os
 import socket
 import struct
 import threading
@@ -94,10 +93,7 @@ class Crowd:
         return receiver
 
     def _run(self) -> None:
-        linux.raise_priority(threading.get_native_id())
-        if len(os.sched_getaffinity(0)) > 1:  # It sleeps between packets, so it starves nobody.
-            with suppress(OSError):
-                os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
+        linux.keep_time()
         due, turns, read_at = self._due, deque(self._receivers), 0.0
         padding = bytes(self._frame_bytes - _HEADERS - _PAYLOAD.size)
         while not self._is_closing:

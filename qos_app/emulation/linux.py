@@ -8,6 +8,7 @@ import signal
 import socket
 import struct
 import subprocess
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -85,6 +86,17 @@ def raise_priority(pid: int) -> None:
         os.setpriority(os.PRIO_PROCESS, pid, -20)
         if os.getsid(pid) == pid:  # Desktop kernels share the processor out by session first.
             Path(f"/proc/{pid}/autogroup").write_text("-20")
+
+
+def keep_time() -> None:
+    """Let this thread, which sleeps between packets, wake on time whatever else is running.
+
+    Priority alone counts only within a session, on desktop kernels.
+    """
+    raise_priority(threading.get_native_id())
+    if len(os.sched_getaffinity(0)) > 1:  # On one core, it could starve the switches.
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
 
 
 def run(*command: str, stdin: str = "") -> str:

@@ -183,7 +183,7 @@ class Stream:
         return receiver
 
     def _send(self) -> None:
-        linux.raise_priority(threading.get_native_id())
+        linux.keep_time()
         due = time.monotonic()
         for number in itertools.count() if self._count is None else range(self._count):
             if self._stopping.wait(due - time.monotonic()):
