@@ -1,6 +1,11 @@
-"""The `network` marker: skipped where no network can be emulated, except in CI."""
+"""The `network` marker: skipped where no network can be emulated, except in CI.
+
+`./run test` runs the suite in two parts. Network tests come last, with the machine to themselves,
+unless they are marked `network(alone=False)`.
+"""
 
 import os
+import signal
 import time
 import traceback
 import warnings
@@ -11,6 +16,41 @@ import pytest
 ATTEMPTS = 5
 MISSED_TIMING = os.EX_TEMPFAIL
 CALM_TIME, LONGEST_WAIT_FOR_CALM = 5, 60
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--part",
+        choices=["together", "alone"],
+        help="only the tests that can share the machine, or only those that need it to themselves",
+    )
+
+
+def pytest_configure():
+    # A shell's background job ignores Ctrl-C, and so would the programs that the tests send it to.
+    if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """More than the cores, since many tests mostly wait."""
+    return min(os.cpu_count() + 2, 8)
+
+
+def pytest_collection_modifyitems(config, items):
+    if not (part := config.getoption("--part")):
+        return
+    config.hook.pytest_deselected(items=[item for item in items if part_of(item) != part])
+    items[:] = [item for item in items if part_of(item) == part]
+    # Files with a long test start first, or the other cores would idle at the end.
+    long_files = {item.path for item in items if item.get_closest_marker("timeout")}
+    items.sort(key=lambda item: item.path not in long_files)
+
+
+def part_of(item):
+    network = item.get_closest_marker("network")
+    return "alone" if network and network.kwargs.get("alone", True) else "together"
 
 
 def pytest_runtest_setup(item):

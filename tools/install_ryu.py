@@ -4,6 +4,7 @@ Ryu's last release builds only with an old setuptools, and uses names that Pytho
 have since dropped. Like a distribution, we check the release's hash, build it apart and patch it.
 """
 
+import py_compile
 import subprocess
 import sys
 import sysconfig
@@ -83,6 +84,8 @@ def mend(package: Path) -> None:
         if source.count(released) != 1:
             sys.exit(f"{package / name} is not as released: expected {released!r} once")
         (package / name).write_text(source.replace(released, mended))
+    for name in {name for name, _, _ in PATCHES}:
+        py_compile.compile(str(package / name))  # as pip had, before they changed
 
 
 def main() -> None:

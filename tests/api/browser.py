@@ -1,8 +1,7 @@
 """Debian's Chromium, headless, on the dashboard."""
 
-import os
 import shutil
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from selenium import webdriver
 from selenium.common import NoSuchElementException, StaleElementReferenceException
@@ -25,16 +24,6 @@ def missing_browser():
     if not (BINARY and shutil.which("chromedriver")):
         return "Chromium is needed: apt-get install chromium chromium-driver"
     return None
-
-
-class PoliteService(webdriver.ChromeService):
-    """At the lowest priority, Chromium cannot blur the timings of an emulated network."""
-
-    def start(self):
-        super().start()
-        for thread in os.listdir(f"/proc/{self.process.pid}/task"):
-            with suppress(ProcessLookupError):
-                os.setpriority(os.PRIO_PROCESS, int(thread), 19)
 
 
 class Page:
@@ -91,5 +80,6 @@ def chromium():
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
     for argument in ARGUMENTS:
         options.add_argument(argument)
-    with webdriver.Chrome(options, PoliteService(shutil.which("chromedriver"))) as driver:
+    service = webdriver.ChromeService(shutil.which("chromedriver"))
+    with webdriver.Chrome(options, service) as driver:
         yield Page(driver)

@@ -13,7 +13,7 @@ from tests.api.model import LARGE_DPIDS, MARKUP
 pytestmark = pytest.mark.usefixtures("has_browser")
 
 
-@pytest.mark.network
+@pytest.mark.network(alone=False)
 def test_an_operator_reserves_watches_and_releases(isolated):
     def main():
         with emulate("diamond") as lab, chromium() as page:

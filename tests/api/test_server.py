@@ -119,8 +119,6 @@ def test_schemathesis_finds_nothing(start_server, tmp_path):
         *("run", f"{server.url}/openapi.json", "--header", "Authorization: Bearer s3cret"),
         *("--checks", "all", "--max-examples", "10", "--generation-deterministic"),
     ]
-    run = subprocess.run(
-        ["nice", "-n", "19", *command], cwd=tmp_path, capture_output=True, text=True
-    )
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr
     assert "Traceback" not in server.log.read_text()

@@ -100,7 +100,7 @@ def test_a_port_that_is_shut_out():
     assert warnings(world) == {"loops": "shut out for a loop: s2:1"}
 
 
-@pytest.mark.network
+@pytest.mark.network(alone=False)
 def test_bridges_that_have_not_connected_are_told_why(isolated):
     def main():
         with emulate(None) as lab:

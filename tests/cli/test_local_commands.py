@@ -75,7 +75,7 @@ def doctor(folder, openflow_port=None, **config):
     return result.exit_code, findings
 
 
-@pytest.mark.network
+@pytest.mark.network(alone=False)
 def test_doctor_on_a_machine_that_can_emulate(tmp_path):
     exit_code, findings = doctor(tmp_path)
     assert exit_code == 0

@@ -31,7 +31,7 @@ def completions(line):
     return CliRunner().invoke(cli, env=environment, prog_name="qos-app").stdout.split()
 
 
-@pytest.mark.network
+@pytest.mark.network(alone=False)
 def test_an_operators_round(isolated, tmp_path):
     def main():
         file = tmp_path / "mine.yaml"

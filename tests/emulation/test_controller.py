@@ -48,7 +48,7 @@ def test_a_mistake_is_told_in_the_users_own_terms(tmp_path):
         Settings({"monitor": {"intervall": "1s"}})
 
 
-@pytest.mark.network
+@pytest.mark.network(alone=False)
 def test_the_controller_can_be_frozen_killed_and_started_again(isolated):
     def main():
         with emulate("diamond", scale=0.5) as lab:
@@ -76,7 +76,7 @@ def test_the_controller_can_be_frozen_killed_and_started_again(isolated):
     isolated(main)
 
 
-@pytest.mark.network
+@pytest.mark.network(alone=False)
 def test_a_controller_that_fails_to_start_shows_its_log(isolated, capfd):
     def main():
         with emulate(None, controller=False) as lab:
@@ -91,7 +91,7 @@ def test_a_controller_that_fails_to_start_shows_its_log(isolated, capfd):
     assert "out of order" in capfd.readouterr().err
 
 
-@pytest.mark.network
+@pytest.mark.network(alone=False)
 def test_the_command_takes_its_commands_from_a_pipe():
     result = subprocess.run(
         [sys.executable, "-m", "qos_app", "emulate", "diamond", "--api", "127.0.0.1:0"],

@@ -44,7 +44,7 @@ def is_alive(pid):
     return False
 
 
-@pytest.mark.network
+@pytest.mark.network(alone=False)
 @pytest.mark.parametrize(
     ("number", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]
 )
@@ -68,7 +68,7 @@ def test_a_signal_leaves_nothing_behind(number, code, tmp_path):
     assert socket.if_nameindex() == interfaces
 
 
-@pytest.mark.network
+@pytest.mark.network(alone=False)
 @pytest.mark.parametrize(
     ("ending", "code", "said"),
     [
@@ -90,7 +90,7 @@ def test_exit_codes(ending, code, said, capfd):
     assert ("Traceback" in errors) == isinstance(ending, KeyError)
 
 
-@pytest.mark.network
+@pytest.mark.network(alone=False)
 def test_machine_wide_settings_are_read_only(isolated):
     def main():
         for folder in ("/proc/sys/fs", "/proc/sys/kernel"):
@@ -99,7 +99,7 @@ def test_machine_wide_settings_are_read_only(isolated):
     isolated(main)
 
 
-@pytest.mark.network
+@pytest.mark.network(alone=False)
 def test_ctrl_c_at_the_prompt_stops_only_the_running_command():
     ours, theirs = pty.openpty()
     seen = bytearray()
@@ -138,7 +138,7 @@ def test_a_missing_program_is_named_with_its_package(monkeypatch, capsys):
     assert "openvswitch-switch" in said
 
 
-@pytest.mark.network
+@pytest.mark.network(alone=False)
 def test_without_root_it_says_so(monkeypatch):
     monkeypatch.setattr("os.geteuid", lambda: 1000)
     assert "sudo" in missing_requirement()

@@ -53,7 +53,7 @@ def test_only_plain_short_names_reach_mininet():
     assert "'aggregation' is s2, '$(reboot)' is h1" in next(plan.warnings())
 
 
-@pytest.mark.network
+@pytest.mark.network(alone=False)
 def test_emulate_takes_a_mininet_class(tmp_path):
     (tmp_path / "mine.py").write_text(CUSTOM)
     options = "--custom", "mine.py", "--topo", "campus", "--api", "127.0.0.1:0"

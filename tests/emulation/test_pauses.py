@@ -56,7 +56,7 @@ def test_a_pause_excuses_only_time_and_loss(undisturbed, monkeypatch, check, pau
     assert (len(attempts) > 1) == is_repeated
 
 
-@pytest.mark.network
+@pytest.mark.network(alone=False)
 def test_only_timing_leaves_the_namespaces_as_timing(isolated, monkeypatch):
     monkeypatch.setattr(pauses.Pauses, "within", lambda *_: False)
     with pytest.raises(TimingError):

@@ -47,7 +47,7 @@ def greeting(port):
         return connection.recv(2)
 
 
-@pytest.mark.network
+@pytest.mark.network(alone=False)
 def test_both_ports_are_served_and_the_log_says_what_is_amiss(isolated, tmp_path):
     def main():
         with running(tmp_path, TV) as (process, says):
@@ -63,7 +63,7 @@ def test_both_ports_are_served_and_the_log_says_what_is_amiss(isolated, tmp_path
     isolated(main)
 
 
-@pytest.mark.network
+@pytest.mark.network(alone=False)
 def test_the_old_port_is_left_to_a_program_that_has_it(isolated, tmp_path):
     def main():
         subprocess.run(["ip", "link", "set", "lo", "up"], check=True)

@@ -13,7 +13,7 @@ VIDEO = {"name": "video", "match": {"dst_port": 6000}, "bandwidth": "1Mbps", "ma
 QUICK_PATH, SHORT_PATH = ["s1", "s3", "s5", "s4"], ["s1", "s2", "s4"]
 
 
-@pytest.mark.network
+@pytest.mark.network(alone=False)
 def test_a_reload_touches_only_what_changed_and_a_bad_file_nothing(isolated):
     def main():
         with emulate("diamond", config={"services": [VOICE, {**VIDEO, "max_hops": 2}]}) as lab:

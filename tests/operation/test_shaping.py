@@ -77,7 +77,7 @@ def test_hfsc_and_netem(disciplines, classes, mbps):
     assert limit * 8 == mbps * 10**6
 
 
-@pytest.mark.network
+@pytest.mark.network(alone=False)
 def test_rates_as_the_kernel_has_them_on_hundreds_of_ports(isolated):
     def main():
         shapings = {f"p{number}": shaping for number, shaping in enumerate(SHAPINGS * 30)}
@@ -99,7 +99,7 @@ def test_rates_as_the_kernel_has_them_on_hundreds_of_ports(isolated):
     isolated(main)
 
 
-@pytest.mark.network
+@pytest.mark.network(alone=False)
 def test_a_remote_port_of_the_same_name_is_left_alone(isolated):
     def main():
         import eventlet

@@ -7,7 +7,7 @@ from qos_app.emulation import emulate, timing
 from tests.operation.processes import LAUNCHERS, command_for, issue_certificate
 
 
-@pytest.mark.network
+@pytest.mark.network(alone=False)
 @pytest.mark.parametrize("launcher", LAUNCHERS)
 def test_only_switches_with_a_certificate_are_served(isolated, tmp_path, launcher):
     authority = trustme.CA()

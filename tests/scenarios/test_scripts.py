@@ -11,10 +11,17 @@ from qos_app.emulation.isolation import TIMING_NOTE
 
 SCRIPTS = sorted((Path(__file__).parents[2] / "mininet_scripts").glob("[!_]*.py"))
 
+# These mostly wait, and none of their checks is a matter of milliseconds.
+PATIENT = {"refusals", "restart", "stock_mininet"}
 
-@pytest.mark.network
+
+def case(script):
+    network = pytest.mark.network(alone=script.stem not in PATIENT)
+    return pytest.param(script, id=script.stem, marks=network)
+
+
 @pytest.mark.timeout(900)
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+@pytest.mark.parametrize("script", [case(script) for script in SCRIPTS])
 def test_the_scenario_holds(script, undisturbed):
     arguments = ["-m", "qos_app", "demo"] if script.stem == "demo" else [script]
 
