@@ -4,6 +4,7 @@ import logging
 import os
 import signal
 import sys
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -19,6 +20,7 @@ from qos_app.runtime.process import Runtime
 log = logging.getLogger("qos_app")
 
 _TICK = 0.01
+_CATCHING_UP_TIME = 0.02
 # Open vSwitch waits up to 8 s between attempts to connect.
 _FIRST_SWITCH_TIME = 10.0
 
@@ -77,7 +79,11 @@ class QosApp(App):
     def _read(self) -> None:
         while self.is_active:
             self._wires.wait(self._loop.awaits_only_switches)
+            ends_at = time.monotonic() + _CATCHING_UP_TIME
             self._loop.receive(self._wires.poll)
+            # At one read a turn, probes would wait too long behind a long list of counters.
+            while self._wires.is_behind and time.monotonic() < ends_at:
+                self._loop.receive(self._wires.poll)
 
     def _say_if_no_switch_came(self) -> None:
         if not self._has_had_a_switch:

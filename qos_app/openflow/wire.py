@@ -177,6 +177,9 @@ class Wire:
 
 
 class Wires:
+    is_behind = False
+    """At the last poll, some switch had more to say than we read."""
+
     def __init__(self, on_fault: Callable[[Fault, str], None]) -> None:
         """From now on, every connection that the framework makes or accepts is ours to read."""
         self._on_fault = on_fault
@@ -220,6 +223,7 @@ class Wires:
             except OtherVersionError as offered:
                 text = f"a switch at {_peer_of(wire)} offers OpenFlow {offered}, and we need 1.3"
                 self._on_fault("wrong_versions", text)
+        self.is_behind = any(arrival.wire.behind_since for arrival in arrivals)
         return arrivals
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from qos_app.control.common import journal
 from qos_app.control.common.schedule import Schedule
-from qos_app.control.flows import recovery
+from qos_app.control.flows import recovery, watch
 from qos_app.control.flows.flow import Stage
 from qos_app.control.pipeline.priorities import is_a_reservations
 from qos_app.openflow import inheritance
@@ -50,6 +50,33 @@ def test_a_turn_takes_back_only_so_many_and_no_rule_is_touched(world):
     assert are_untouched(before, world)
     assert {flow.stage for flow in world.flows} == {Stage.ACTIVE}
     judge(world).nothing_is_left_over()
+
+
+def test_blank_switches_are_sent_rules_no_faster_than_they_confirm_them(world, monkeypatch):
+    monkeypatch.setattr(recovery, "_MOST_UNCONFIRMED", 1)
+    for switch in world.switches.values():
+        switch.wipe()
+    world.start(settle=0)
+
+    def all_active():
+        stages = [flow.stage for flow in world.flows]
+        assert stages.count(Stage.MOVING) <= 1
+        return stages == [Stage.ACTIVE] * COUNT
+
+    world.run_until(all_active, 20)
+
+
+def test_a_turn_of_repairs_makes_only_so_many_searches(world, monkeypatch):
+    monkeypatch.setattr(watch, "_SEARCHES_PER_STEP", 1)
+    world.start(settle=3)
+    most = 0
+    world.set_cut(world.cable(3, 5))
+    for _ in range(COUNT * 2):
+        before = sum(flow.stage is Stage.DEGRADED for flow in world.flows)
+        world.run(TICK)
+        most = max(most, sum(flow.stage is Stage.DEGRADED for flow in world.flows) - before)
+    assert most == 1
+    assert {flow.stage for flow in world.flows} == {Stage.DEGRADED}
 
 
 def test_old_rules_are_kept_for_as_long_as_switches_go_on_coming_back(world):

@@ -6,6 +6,7 @@ is in the store; any other flow is known by its entry rule. Until a flow is take
 bandwidth is kept free wherever one of its rules sends packets.
 """
 
+from collections import deque
 from functools import partial
 
 from qos_app.control.common.match import Match, address_of
@@ -26,7 +27,8 @@ from qos_app.control.pipeline.placement import Conversation, Placement, Traffic
 # Open vSwitch waits up to 8 s between attempts to reconnect.
 PATIENCE = 12.0
 _LINK_PATIENCE = 3.0
-_STEP = 0.2
+_STEP, _PAUSE = 0.2, 0.01
+_MOST_UNCONFIRMED = 500
 _INSTALL_TIME = 3.0
 _FLOWS_PER_TURN, _RULES_PER_TURN = 50, 200
 
@@ -58,6 +60,8 @@ class Recovery:
         self._claimed: dict[Flow, Trail] = {}
         """Whatever its flow's new rules do not replace goes when those are confirmed."""
         self._stored: dict[_Key, Trail] = {}
+        self._resumed: list[Flow] = []
+        admission.lifecycle.listen(Change.RESUME, lambda flow, *_: self._resumed.append(flow))
         admission.lifecycle.listen(Change.RESTORE, self._expect)
         admission.ledger.listen(self._placed)
         context.schedule.after(_STEP, self._sweep)
@@ -149,10 +153,19 @@ class Recovery:
     def _sweep(self) -> None:
         if not self._claimed:
             self._stored.clear()
-        schedule = self._context.schedule
-        waiting: list[Flow | _Key] = [*self._admission.lifecycle.restoring, *self._unclaimed]
-        again = partial(schedule.after, _STEP, self._sweep)
-        schedule.in_turns(waiting, self._look_at, _FLOWS_PER_TURN, again)
+        self._take_turn(deque([*self._admission.lifecycle.restoring, *self._unclaimed]))
+
+    def _take_turn(self, waiting: deque[Flow | _Key]) -> None:
+        """Flows resume no faster than switches confirm them, or probes would queue behind rules."""
+        self._resumed = [flow for flow in self._resumed if flow.stage is Stage.MOVING]
+        room = min(len(waiting), _FLOWS_PER_TURN, _MOST_UNCONFIRMED - len(self._resumed))
+        some = [waiting.popleft() for _ in range(room)]
+        if waiting:
+            self._context.schedule.after(0 if some else _PAUSE, partial(self._take_turn, waiting))
+        else:
+            self._context.schedule.after(_STEP, self._sweep)
+        for each in some:
+            self._look_at(each)
 
     def _look_at(self, waiting: Flow | _Key) -> None:
         if isinstance(waiting, Flow):

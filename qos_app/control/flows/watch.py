@@ -22,7 +22,7 @@ from qos_app.control.network.topology import LinkKey
 _SWEEPS_PER_INTERVAL = 4
 _PERSISTENCE = 0.2  # intervals
 _RETRY_STEP, _LONGEST_HOPEFUL_WAIT, _LONGEST_WAIT = 0.5, 2.0, 16.0
-_FLOWS_PER_STEP = 200
+_FLOWS_PER_STEP, _SEARCHES_PER_STEP = 200, 100
 _FLOWS_CHECKED_IN_TURN = 200
 
 
@@ -73,21 +73,31 @@ class Watch:
     def _enqueue(self, flow: Flow, *_: object) -> None:
         if flow.stage is Stage.RESTORING:  # it comes again when it resumes
             return
+        self._line_up((self._rank(flow), next(self._order), flow))
+
+    def _line_up(self, place: tuple[tuple[int, int], int, Flow]) -> None:
         if not self._urgent:
             self._context.schedule.after(0, self._mend_some)
-        heapq.heappush(self._urgent, (self._rank(flow), next(self._order), flow))
+        heapq.heappush(self._urgent, place)
 
     def _make_room(self, flow: Flow, *_: object) -> None:
         """However little a flow gives up, it may be just what another lacks."""
         self._improved_at = self._context.now
 
     def _mend_some(self) -> None:
-        batch = {heapq.heappop(self._urgent)[-1]: None for _ in self._urgent[:_FLOWS_PER_STEP]}
+        """A turn ends early if its flows need many searches, which cost the most."""
+        batch = [heapq.heappop(self._urgent) for _ in self._urgent[:_FLOWS_PER_STEP]]
+        places = {place[-1]: place for place in batch}
         if self._urgent:
             self._context.schedule.after(0, self._mend_some)
+        counts = self._context.journal.counts
+        most_searches = counts["searches"] + _SEARCHES_PER_STEP
         with self._view.sampling_once():
-            for flow in batch:
-                self._mend(flow)
+            for flow, place in places.items():
+                if counts["searches"] < most_searches:
+                    self._mend(flow)
+                else:
+                    self._line_up(place)
 
     def _mend(self, flow: Flow) -> None:
         needs_nothing = flow.stage in (Stage.ACTIVE, Stage.SCHEDULED, Stage.RESTORING, Stage.ENDED)
