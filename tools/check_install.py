@@ -24,7 +24,10 @@ SOURCES = ["qos_app", "topologies", "mininet_scripts"]
 METADATA = ["LICENSE", "README.md", "pyproject.toml", "setup.cfg"]
 _START_SECONDS = 600
 # Where a lower bound is older than the Python, the first release that has a wheel for it.
-_FIRST_WHEELS = {"3.12": {"PyYAML": "6.0.1"}, "3.13": {"PyYAML": "6.0.2", "numpy": "2.1"}}
+_FIRST_WHEELS = {
+    "3.12": {"PyYAML": "6.0.1"},
+    "3.13": {"PyYAML": "6.0.2", "highspy": "1.8.1", "numpy": "2.1"},
+}
 
 
 class CheckError(Exception):
@@ -147,7 +150,9 @@ def _status_of(port: int, path: str) -> int:
 
 
 def check(python: str, folder: Path, options: argparse.Namespace) -> None:
-    source = f"git+{ROOT.as_uri()}" if options.git else build_wheel(folder).as_uri()
+    # Without a host, an older pip takes the URL for a path.
+    repository = ROOT.as_uri().replace("file://", "git+file://localhost")
+    source = repository if options.git else build_wheel(folder).as_uri()
     pins = oldest_requirements(python) if options.oldest else []
     installation = Installation(folder, python, f"qos-app[etcd] @ {source}", *pins)
     print(f"ok  {'git URL' if options.git else 'wheel'}: {installation.versions()}", flush=True)
