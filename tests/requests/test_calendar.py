@@ -255,3 +255,25 @@ def test_bad_times_are_named(times, why):
     _, api, _ = watched(LINE)
     answer = api.finish(api.ask_for(1, 4, 7000, **times))
     assert (answer.status_code, why in answer.json["detail"]) == (422, True), answer.json
+
+
+def test_an_end_elsewhere_does_not_hold_up_a_start():
+    world, api, _ = watched(LINE, BULK)
+    zero, change = world.now, world.time_in(1)
+    api.reserve(4, 2, 1, bandwidth="1Mbps", end=change)
+    api.reserve(1, 4, 7000, bandwidth="6Mbps", start=change)
+    world.stream(world.hosts[1], world.hosts[4], 5060, 2, 20)
+    run_to(world, zero + 0.99)
+    assert policed_kbps(world, 7000) == 6000
+
+
+def test_one_whose_place_was_taken_before_its_start_says_by_whom():
+    world, api, _ = watched(LINE)
+    low = api.reserve(1, 4, 1, bandwidth="6Mbps", start=world.time_in(1))
+    high = api.reserve(2, 4, 2, bandwidth="6Mbps", priority=3, end=world.time_in(2))
+    world.run(1.5)
+    taker, victim = api.get(high)["id"], api.get(low)
+    assert (victim["state"], victim["preempted_by"]) == ("degraded", taker)
+    assert taker in victim["reason"]
+    world.run_until(lambda: api.get(low)["state"] == "active", 2)
+    assert api.get(low)["preempted_by"] is None

@@ -121,11 +121,21 @@ class Timetable:
             return False
         if self._register.rivals.of(flow, flow.traffic, Span(end=start)):
             return True
-        needs = bookings_of([flow.planned] if flow.planned else [])
-        return now < start and any(self._ledger.excess_bps(key, needs[key]) for key in needs)
+        return now < start and any(other.span.end <= start for other in self._in_the_way_of(flow))
+
+    def _in_the_way_of(self, flow: Flow) -> Iterator[Flow]:
+        """Those with a booking on a link of its plan that has no room for it now."""
+        ledger, at_port = self._ledger, self._admission.flows.at_port
+        for key, bps in bookings_of([flow.planned] if flow.planned else []).items():
+            if ledger.excess_bps(key, bps):
+                at = key.host_port
+                near = at_port.get(at, {}) if at else ledger.on_link.get(key, {})
+                yield from (f for f in near if f.wanted and key in f.wanted.booked_links)
 
     def _begin(self, flow: Flow) -> None:
         flow.is_owed = True
+        higher = (other for other in self._in_the_way_of(flow) if other.priority > flow.priority)
+        flow.preempted_by = next((other.id for other in higher), None)
         self._lifecycle.note(flow, "started", "its time has come")
         self._lifecycle.apply(flow, Change.BEGIN)
         self.enter(flow)
