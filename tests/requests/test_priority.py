@@ -3,6 +3,7 @@ import random
 
 import pytest
 
+from tests.model.journey import follow
 from tests.model.networks import SQUARE, call, numbers, run_watched, watched
 
 LINE = [(1, 2, 2), (2, 4, 2)]
@@ -138,3 +139,28 @@ def test_a_services_flow_preempts_and_is_preempted():
     high = api.reserve(1, 4, 7001, bandwidth="6Mbps", priority=6)
     run_watched(oracle, 3, 0.5)
     assert states(api, [low, flow, high]) == ["degraded", "degraded", "active"]
+
+
+def test_a_victim_soon_takes_its_place_back_from_a_taker_that_is_made_lower():
+    world, api, _ = watched(LINE)
+    urls = [api.reserve(1, 4, 7000 + p, bandwidth="6Mbps", priority=p) for p in (2, 3)]
+    world.run(8)  # By now it is tried only rarely.
+    assert api.change(urls[1], priority=1).status_code == 200
+    world.run_until(lambda: states(api, urls) == ["active", "degraded"], 2.5)
+
+
+def test_a_victim_whose_backup_alone_is_in_the_way_keeps_its_booking():
+    world, api, oracle = watched(SQUARE)
+    url = api.reserve(1, 4, 7000, bandwidth="6Mbps", protect=True)
+    frame, meters = world.hosts[1].frame(world.hosts[4], 7000), []
+    world.after_message = lambda: meters.append(follow(world, world.hosts[1], frame).meter)
+    taker = api.reserve(1, 4, 80, bandwidth="6Mbps", priority=1, path=api.get(url)["backup_path"])
+    run_watched(oracle, 2, 0.5)
+    assert all(meters)
+    victim = api.get(url)
+    assert (victim["state"], victim["backup_path"]) == ("degraded", [])
+    assert victim["preempted_by"] == api.get(taker)["id"]
+    assert victim["preempted_by"] in victim["reason"]
+    api.release(taker)
+    world.run_until(lambda: api.get(url)["state"] == "active", 3)
+    assert api.get(url)["preempted_by"] is None

@@ -11,7 +11,7 @@ from qos_app.control.common.settings import Service
 from qos_app.control.flows.choice import Chooser, query_of
 from qos_app.control.flows.flow import Flow, Stage
 from qos_app.control.flows.health import Health
-from qos_app.control.flows.ledger import Ledger
+from qos_app.control.flows.ledger import Ledger, bookings_of
 from qos_app.control.flows.lifecycle import Change, Lifecycle
 from qos_app.control.flows.making_room import Offer, RoomMaker
 from qos_app.control.flows.table import FlowTable
@@ -112,7 +112,7 @@ class Admission:
             self._context.journal.counts["moves_for_room"] += 1
             self.move(other, plan, f"flow {flow.id} needed its room")
         for victim in offer.victims:
-            self._preempt(victim, flow)
+            self._preempt(victim, flow, placement)
         return self.place(flow, placement, why, offer.must_wait)
 
     def move(self, flow: Flow, plan: Plan, why: str) -> None:
@@ -178,7 +178,7 @@ class Admission:
     def end(self, flow: Flow, why: str) -> None:
         self.lifecycle.apply(flow, Change.END, why)
 
-    def _preempt(self, victim: Flow, taker: Flow) -> None:
+    def _preempt(self, victim: Flow, taker: Flow, taken: Placement) -> None:
         assert victim.wanted
         if victim.is_idle:
             why = f"it is idle, so flow {taker.id} has its booking"
@@ -189,9 +189,16 @@ class Admission:
             victim.preempted_by = taker.id
             self._context.journal.counts["preemptions"] += 1
             self.lifecycle.note(victim, "preempted", why)
-        path = victim.wanted.path
+        had_backup, unprotected = victim.wanted.backup, victim.wanted._replace(backup=None)
         self.lifecycle.apply(victim, Change.FALL_SHORT, why)
-        if victim in self.flows and not self.place_unbooked(victim, path):
+        if victim not in self.flows:
+            return
+        needs = bookings_of([taken])
+        shared = needs.keys() & unprotected.booked_links
+        is_path_in_the_way = any(self.ledger.excess_bps(key, needs[key]) for key in shared)
+        if had_backup and not (victim.is_idle or is_path_in_the_way):
+            self.place(victim, unprotected)
+        elif not self.place_unbooked(victim, unprotected.path):
             self.ledger.withdraw(victim)
 
     def _entered(self, flow: Flow, entry: Rule) -> None:
@@ -258,8 +265,10 @@ class Admission:
 def _forget_debts(flow: Flow) -> None:
     if flow.is_owed or flow.preempted_by:
         assert flow.demands
-        if flow.confirmed and flow.booked_bps >= flow.demands.bandwidth_bps:
-            flow.is_owed, flow.preempted_by = False, None
+        if (placed := flow.confirmed) and flow.booked_bps >= flow.demands.bandwidth_bps:
+            flow.is_owed = False
+            if placed.backup or not (flow.demands.protect and placed.path):
+                flow.preempted_by = None
 
 
 def describe(placement: Placement) -> str:

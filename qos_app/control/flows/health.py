@@ -115,12 +115,13 @@ class Health:
         path, backup, topology = placement.path or (), placement.backup, self._topology
         if demands.is_steered and (why := why_astray(path, flow.traffic, demands, self._context)):
             return Trouble(Ailment.CROWDED_OUT, why)
+        taken = flow.preempted_by and f"flow {flow.preempted_by} took its place"
         if placement.booked_bps != demands.bandwidth_bps:
-            taken = flow.preempted_by and f"flow {flow.preempted_by} took its place"
             return Trouble(Ailment.NOT_BOOKED, taken or "its bandwidth is not booked")
         if demands.protect and path:
             if not backup:
-                return Trouble(Ailment.NOT_PROTECTED, "it has no backup path")
+                why = "it has no backup path" + (f", since {taken}" if taken else "")
+                return Trouble(Ailment.NOT_PROTECTED, why)
             if gap := topology.first_gap(placement.links):
                 return Trouble(Ailment.NOT_PROTECTED, f"{gap} of its backup path is down")
             settings = self._context.settings

@@ -40,6 +40,7 @@ class Watch:
         self._unchecked: list[Flow] = []
         self._broken_since: dict[Flow, float] = {}
         self._improved_at = self._usage_changed_at = float("-inf")
+        self._claims_seen = 0
         self._is_sweeping: Callable[[], bool] = lambda: False
         self._lifecycle.listen(Change.UPSET, self._enqueue)
         self._lifecycle.listen(Change.RESUME, self._enqueue)
@@ -129,8 +130,10 @@ class Watch:
 
     def _due(self) -> list[Flow]:
         now, troubled = self._context.now, self._lifecycle.troubled
-        if troubled and self._changes.any_improved():
+        claims = self._admission.ledger.claims.version  # a priority may have been lowered
+        if troubled and (self._changes.any_improved() or claims != self._claims_seen):
             self._improved_at = now
+        self._claims_seen = claims
         due = [flow for flow, retry in troubled.items() if self._next_try(flow, retry) <= now]
         return heapq.nsmallest(
             _FLOWS_PER_STEP, due, key=lambda flow: (-flow.priority, troubled[flow].tried_at)
