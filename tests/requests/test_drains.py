@@ -96,3 +96,23 @@ def test_bad_drains_are_refused_and_a_failed_store_leaves_none():
     world.store.failure = None
     world.run(2)
     assert (api.get("/v1/drains"), world.store.texts) == ([], {})
+
+
+def test_a_booking_for_tomorrow_does_not_block_a_drain_today():
+    world, api, oracle = watched(SQUARE)
+    later = api.reserve(1, 4, 1, bandwidth="6Mbps", path=[1, 3, 4], start=world.time_in(86400))
+    endless = api.reserve(1, 4, 2, bandwidth="6Mbps")
+    drain = api.post("/v1/drains", switch=2)
+    assert (drain.json["state"], switches_met(world, 2)) == ("drained", [1, 3, 4])
+    api.release(drain.location)
+    world.set_clock(86400)
+    run_watched(oracle, 1, 0.25)
+    assert [api.get(url)["state"] for url in (later, endless)] == ["active", "active"]
+    assert switches_met(world, 2) == [1, 2, 4]
+
+
+def test_a_pin_is_not_blamed_for_a_backup_that_cannot_leave():
+    _, api, _ = watched(SQUARE)
+    api.reserve(1, 4, 7000, bandwidth="1Mbps", path=[1, 2, 4], protect=True)
+    (remaining,) = api.post("/v1/drains", switch=3).json["remaining"]
+    assert "backup" in remaining["reason"]
