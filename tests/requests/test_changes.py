@@ -152,3 +152,39 @@ def test_a_key_still_finds_its_reservation_after_a_change():
     made = world.reserve(1, 4, 7000, key="k", bandwidth="2Mbps")
     assert api.change(f"/v1/reservations/{made.id}", bandwidth="3Mbps").status_code == 200
     assert world.reserve(1, 4, 7000, key="k", bandwidth="2Mbps") is made
+
+
+def preempt(world, api):
+    api.reserve(1, 4, 80, bandwidth="7Mbps", priority=5)
+
+
+def cut_off(world, api):
+    world.set_cut(world.cable(1, 2))
+
+
+def slow_down(world, api):
+    world.cable(1, 2).delay_ms = 30
+
+
+@pytest.mark.parametrize(
+    ("mishap", "start"), [(preempt, None), (preempt, 600), (cut_off, None), (slow_down, None)]
+)
+def test_one_that_is_in_trouble_may_still_ask_for_less(mishap, start):
+    world, api, oracle = watched(LINE)
+    world.after_message = lambda: None
+    times = {"start": start and world.time_in(start), "end": world.time_in(900)}
+    url = api.reserve(1, 4, 7000, bandwidth="6Mbps", priority=2, max_delay="20ms", **times)
+    mishap(world, api)
+    world.run_until(lambda: start or api.get(url)["state"] == "degraded")
+    changed = api.change(
+        url, bandwidth="5Mbps", priority=1, max_delay="21ms", end=world.time_in(800)
+    )
+    assert changed.status_code == 200, changed.json
+    assert api.change(url, bandwidth="11Mbps", priority=0).status_code == 409
+    for _ in "before", "after a restart":
+        world.run(1)
+        assert api.get(url)["demands"] == changed.json["demands"]
+        assert api.get(url)["reserved_mbps"] in (0, 5)
+        oracle.at_rest()
+        world.kill()
+        world.start(settle=3.5)

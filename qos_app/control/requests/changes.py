@@ -8,8 +8,10 @@ larger meter is announced in the store beforehand, so that a restart books all t
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from math import inf
 
 from qos_app.control.common.failure import Failure
+from qos_app.control.common.settings import Demands
 from qos_app.control.flows.admission import Admission, describe
 from qos_app.control.flows.choice import present_plan
 from qos_app.control.flows.claims import Claim
@@ -103,11 +105,8 @@ class Changes:
         traffic = flow.traffic._replace(is_two_way=new.is_two_way)
         query = Query(traffic, new.demands, new.span if is_for_later else new.span.begun)
         had = old.span if was_for_later else old.span.begun
-        if (
-            is_for_later == was_for_later
-            and had.covers(query.span)
-            and new == old._replace(span=new.span)
-        ):
+        needs_no_more_time = is_for_later == was_for_later and had.covers(query.span)
+        if needs_no_more_time and new == old._replace(span=new.span):
             self._store_first(pending, new, query, None)
             return None
         if rejection := check_match(flow, query, self._register.rivals):
@@ -117,6 +116,9 @@ class Changes:
         self._admission.chooser.forgive(flow)
         offer = self._admission.offer(flow, query, present_plan(flow) if keeps_path else None)
         if isinstance(offer, Refusal):
+            if needs_no_more_time and _asks_no_more(old, new):
+                self._store_first(pending, new, query, None)
+                return None
             self._context.journal.refusals[offer.cause] += 1
             return Rejection(Obstacle.CONFLICT, offer.reason, offer.cause)
         if is_for_later:
@@ -138,7 +140,7 @@ class Changes:
     def _store_first(
         self, pending: _Pending, new: Terms, query: Query, planned: Placement | None
     ) -> None:
-        """With no new place in the calendar, it only gives up some of its time."""
+        """With no new place in the calendar, it only gives up some of what it had asked for."""
         entry, flow = pending.entry, pending.entry.flow
         record = replace(
             self._register.record(entry), demands=new.demands, span=new.span, was_changed=True
@@ -160,11 +162,25 @@ class Changes:
                 self._set(flow, new)
                 if planned:
                     self._schedule(flow, planned)
+                elif new.demands != pending.old.demands:
+                    self._make_do_with_less(flow, new.demands)
             self._conclude(pending, failure and Rejection(Obstacle.UNAVAILABLE, failure.cause))
 
         self._ledger.keep(flow, claim)
         self._register.rivals.add(flow, query.traffic, query.span)
         self._register.save(entry, record, stored)
+
+    def _make_do_with_less(self, flow: Flow, demands: Demands) -> None:
+        """It stays where it is, and in its trouble, but books no more than it now asks for."""
+        placed = flow.wanted or flow.planned
+        if placed and placed.booked_bps > demands.bandwidth_bps:
+            smaller = placed._replace(booked_bps=demands.bandwidth_bps)
+            if flow.wanted:
+                self._lifecycle.apply(flow, Change.UPSET)
+                self._admission.place(flow, smaller)
+            else:
+                self._ledger.plan(flow, smaller)
+        self._lifecycle.apply(flow, Change.UPSET)
 
     def _install_first(self, pending: _Pending, new: Terms, query: Query, offer: Offer) -> None:
         flow = pending.entry.flow
@@ -247,6 +263,19 @@ class Changes:
 
 def _way_of_choosing(terms: Terms) -> tuple[object, ...]:
     return terms.demands.algorithm, terms.demands.minimize, terms.demands.parameters
+
+
+def _asks_no_more(old: Terms, new: Terms) -> bool:
+    """Such a change takes nothing from anyone, so it is not refused for want of a path."""
+    before, after = old.demands, new.demands
+    amounts = "bandwidth_mbps", "priority", "protect"
+    limits = "max_delay_ms", "max_jitter_ms", "max_loss", "max_hops"
+    return (
+        old.is_two_way == new.is_two_way
+        and all(getattr(after, name) <= getattr(before, name) for name in amounts)
+        and all(before.limits.get(name, inf) <= most for name, most in after.limits.items())
+        and replace(after, **{name: getattr(before, name) for name in amounts + limits}) == before
+    )
 
 
 def _differences(old: Terms, new: Terms) -> str:
