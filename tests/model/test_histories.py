@@ -104,6 +104,7 @@ class History:
                 {"start": later(1000)},
                 {"end": later(1)},
                 {"via": [2]},
+                {"path": [1, 2, 3, 4], "via": None, "bidirectional": True},
                 {"avoid": ["1:4"]},
             ]
         )

@@ -19,7 +19,7 @@ from qos_app.control.network.context import Context
 from qos_app.control.network.isolation import Isolator
 from qos_app.control.network.linkview import LinkView
 from qos_app.control.network.topology import Path, switches_of
-from qos_app.control.paths.query import Plan, Query, Refusal
+from qos_app.control.paths.query import NOTHING, Plan, Query, Refusal
 from qos_app.control.pipeline.flow_rules import entry_rules
 from qos_app.control.pipeline.placement import Placement, Traffic
 
@@ -98,6 +98,16 @@ class Admission:
             if isinstance(plan := self.chooser.plan(flow, query, prefer), Plan):
                 return Offer(plan)
         return self.room_maker.offer(flow, query, may_take=may_take) or plan
+
+    def refuge(
+        self, flow: Flow, query: Query, prefer: Plan | None, *, may_take: bool = True
+    ) -> Offer | Refusal:
+        """For a flow that must move. A reservation may borrow what is promised for later."""
+        offer = self.offer(flow, query, prefer, may_take=may_take)
+        may_borrow = flow.is_reservation and flow.stage not in (Stage.PENDING, Stage.CHANGING)
+        if isinstance(offer, Refusal) and may_borrow and self.ledger.claims.has_any_to_come:
+            return self.offer(flow, query._replace(promised=NOTHING), prefer, may_take=may_take)
+        return offer
 
     def admit(self, flow: Flow, offer: Offer) -> None:
         placement = query_of(flow).placement(offer.plan)

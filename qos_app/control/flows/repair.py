@@ -18,7 +18,7 @@ from qos_app.control.flows.lifecycle import Change
 from qos_app.control.flows.making_room import Offer
 from qos_app.control.network.context import Context
 from qos_app.control.network.topology import LinkKey
-from qos_app.control.paths.query import NOTHING, Plan, Refusal
+from qos_app.control.paths.query import Plan, Refusal
 from qos_app.control.pipeline.placement import Placement
 
 _FIRST_HOLD_DOWN, _LONGEST_HOLD_DOWN = 1.0, 30.0
@@ -36,7 +36,6 @@ class Repair:
         self._admission = admission
         self._lifecycle = admission.lifecycle
         self._chooser = admission.chooser
-        self._claims = admission.ledger.claims
         self._hold_downs: dict[Flow, _HoldDown] = {}
         self._chosen: dict[Flow, Placement] = {}
         """The last move that each flow made by choice. It holds still once that is confirmed."""
@@ -183,13 +182,8 @@ class Repair:
         prefer: Plan | None = None,
         avoid: frozenset[LinkKey] = frozenset(),
     ) -> Offer | Refusal:
-        """As a last resort, a reservation borrows what is promised to others for later."""
         query, prefer = query_of(flow, demands).avoiding(avoid), prefer or present_plan(flow)
-        offer = self._admission.offer(flow, query, prefer)
-        may_borrow = flow.is_reservation and flow.stage not in (Stage.PENDING, Stage.CHANGING)
-        if isinstance(offer, Refusal) and may_borrow and self._claims.has_any_to_come:
-            return self._admission.offer(flow, query._replace(promised=NOTHING), prefer)
-        return offer
+        return self._admission.refuge(flow, query, prefer)
 
     def _take_turn(self, flow: Flow, demands: Demands, offer: Offer) -> Offer | None:
         """This offer or another, on no link that has had its share of this sweep's moves."""

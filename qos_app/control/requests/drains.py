@@ -20,7 +20,7 @@ from qos_app.control.hosts.broadcast import Broadcast
 from qos_app.control.network.context import Context
 from qos_app.control.network.places import describe, links_in
 from qos_app.control.network.topology import Endpoint, LinkKey, Role
-from qos_app.control.paths.query import NOTHING, Plan, Refusal
+from qos_app.control.paths.query import Plan, Refusal
 from qos_app.control.requests.checks import why_unknown
 
 _STEP, _RETRY_PERIOD, _LONGEST_ANSWER = 0.05, 2.0, 5.0
@@ -219,15 +219,9 @@ class Drains:
     def _move_with_its_demands(
         self, flow: Flow, closed: frozenset[LinkKey], why: str
     ) -> str | None:
-        """Others may be moved to make room for it, but nobody loses a booking.
-
-        As it would after a failure, a reservation may borrow what is promised for later.
-        """
+        """Others may be moved to make room for it, but nobody loses a booking."""
         admission, query = self._admission, query_of(flow).avoiding(closed)
-        offer = admission.offer(flow, query, present_plan(flow), may_take=False)
-        if isinstance(offer, Refusal) and admission.ledger.claims.has_any_to_come:
-            borrowing = query._replace(promised=NOTHING)
-            offer = admission.offer(flow, borrowing, present_plan(flow), may_take=False)
+        offer = admission.refuge(flow, query, present_plan(flow), may_take=False)
         if not isinstance(offer, Refusal):
             admission.lifecycle.upset([flow])
             admission.take(flow, offer, query.placement(offer.plan), why)
