@@ -11,7 +11,7 @@ import pytest
 from click.testing import CliRunner
 
 from qos_app.cli.main import main
-from qos_app.emulation import timing
+from qos_app.emulation import emulate, timing
 from qos_app.plugins.offers import withdraw_typed
 
 ROOT = Path(__file__).parents[1]
@@ -85,3 +85,25 @@ def test_the_tutorial_shows_what_it_says(undisturbed):
             assert cut <= 5
 
     undisturbed(attempt)
+
+
+@pytest.mark.network
+def test_the_page_on_reservations_shows_what_it_says(isolated):
+    shown = "".join(blocks("docs/reservations.md", "console"))
+    an_id = r"[0-9a-f]{12}"
+
+    def follow():
+        ids = {}
+        with emulate("diamond"):
+            for typed, lines in re.findall(r"(?m)^\$ qos-app (.*)\n((?:[^$].*\n)*)", shown):
+                words = shlex.split(re.sub(an_id, lambda found: ids[found[0]], typed))
+                result = CliRunner().invoke(main, words, catch_exceptions=False)
+                assert result.exit_code == lines.startswith("Error"), result.output
+                if (new := re.search(an_id, lines)) and new[0] not in ids:
+                    ids[new[0]] = re.search(an_id, result.output)[0]
+                said = [line.split() for line in result.output.splitlines()]
+                for line in re.sub(an_id, lambda found: ids[found[0]], lines).splitlines():
+                    assert line.split() in said, result.output
+        assert len(ids) == 4
+
+    isolated(follow)
