@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 
 from qos_app.control.common.failure import Failure
-from qos_app.control.common.rules import Meter, Rule
+from qos_app.control.common.rules import Meter, Rule, RuleKey
 from qos_app.openflow.decode import FoundRule
 from qos_app.openflow.encode import Failover
 from qos_app.openflow.pool import Shared
@@ -13,6 +13,7 @@ from qos_app.openflow.pool import Shared
 @dataclass(slots=True)
 class Entry:
     rule: Rule
+    key: RuleKey
     cookie: int
     owner: Hashable
     meter: Shared[Meter] | None = None

@@ -304,7 +304,7 @@ class Fabric:
         else:
             self._auditor.alarm(session)
             # Whatever took the rule for probes has hardly spared those that go unreported.
-            lost = table.entries.values() if entry.rule.key == PROBE_KEY else [entry]
+            lost = table.entries.values() if entry.key == PROBE_KEY else [entry]
             self._rules_lost(lost, f"switch {session.dpid} lost its rules")
 
     def _rules_lost(self, entries: Iterable[Entry], why: str) -> None:

@@ -87,7 +87,7 @@ class Installer:
     def replace(self, owner: Hashable, rules: Sequence[Rule], done: Done | None = None) -> None:
         wanted = {(rule.dpid, rule.key) for rule in rules}
         owned = self._owned.pop(owner, []) + self._cancel(owner)
-        self._remove([entry for entry in owned if (entry.rule.dpid, entry.rule.key) not in wanted])
+        self._remove([entry for entry in owned if (entry.rule.dpid, entry.key) not in wanted])
         self._begin(_Job(owner, deque([rules]), done, drains=False), {e.rule.dpid for e in owned})
 
     def withdraw(self, owner: Hashable) -> None:
@@ -201,7 +201,7 @@ class Installer:
             self._schedule.after(DRAIN_TIME, partial(self._remove, rest))
 
     def _is_wanted(self, entry: Entry) -> bool:
-        return self.tables[entry.rule.dpid].entries.get(entry.rule.key) is entry
+        return self.tables[entry.rule.dpid].entries.get(entry.key) is entry
 
     def _remove(self, entries: list[Entry]) -> None:
         for entry in entries:

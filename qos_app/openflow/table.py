@@ -79,7 +79,7 @@ class Table:
         if old and old.rule == rule and old.owner == owner and not old.error:
             return old
         found = self.inherited.get(key) if self.inherited else None
-        entry = Entry(rule, cookie_of(rule), owner)
+        entry = Entry(rule, key, cookie_of(rule), owner)
         if self.dpid in self._surroundings.maskless and rule.match.has_port_masks:
             entry.error = port_ranges.too_wide(self.dpid, _part_of(rule))
             return entry
@@ -99,8 +99,8 @@ class Table:
 
     def prepare(self, rule: Rule, owner: Hashable) -> Entry:
         """Make only the rule's meter and group, and keep them until `release`."""
-        entry = Entry(rule, cookie_of(rule), owner)
-        if self._take_shared(entry, self.inherited.get(rule.key)):
+        entry = Entry(rule, rule.key, cookie_of(rule), owner)
+        if self._take_shared(entry, self.inherited.get(entry.key)):
             self._create_shared(entry)
         return entry
 
@@ -113,14 +113,14 @@ class Table:
             self._release_shared(self._meters, shared)
 
     def remove(self, entry: Entry) -> None:
-        if self.entries.get(entry.rule.key) is not entry:
+        if self.entries.get(entry.key) is not entry:
             return
-        del self.entries[entry.rule.key]
+        del self.entries[entry.key]
         if self.by_cookie.pop(entry.cookie, None) and not entry.error:
             if len(self._removed) >= _REMOVALS_KEPT:  # the switch does not report them
                 self._removed.clear()
             self._removed[entry.cookie] = True
-        self._delete_rule(entry.rule.key, entry.cookie)
+        self._delete_rule(entry.key, entry.cookie)
         self.release(entry)
 
     def confirm(self, done: Done, *, despite_doubt: bool = False) -> None:
@@ -191,7 +191,7 @@ class Table:
         missing = [
             entry
             for entry in expected.entries
-            if self.entries.get(key := entry.rule.key) is entry
+            if self.entries.get(key := entry.key) is entry
             and not entry.is_listed_as(found.get(key))
         ]
         for key in expected.inherited:
@@ -275,7 +275,7 @@ class Table:
 
         def report_refusals(failure: Failure | None) -> None:
             for entry in entries:
-                if entry.error and self.entries.get(entry.rule.key) is entry:
+                if entry.error and self.entries.get(entry.key) is entry:
                     self._surroundings.on_lost([entry], entry.error.cause)
 
         if self.session:
@@ -292,7 +292,7 @@ class Table:
             message = encode.add_rule(entry.rule, entry.cookie, *entry.ids, self.id)
         else:
             message = encode.add_rule(entry.rule, entry.cookie, None, None, self.id)
-        session.modify(message, partial(self._not_added, entry, replaces), entry.rule.key)
+        session.modify(message, partial(self._not_added, entry, replaces), entry.key)
 
     def _create_shared(self, entry: Entry) -> None:
         for pool, shared in self._shared(entry):
@@ -318,9 +318,9 @@ class Table:
         if replaces not in (None, entry.cookie):
             assert replaces
             # Nothing else knows of it any more, unless it has been put back meanwhile.
-            current = self.entries.get(entry.rule.key)
+            current = self.entries.get(entry.key)
             if current is None or current.cookie != replaces:
-                self._delete_rule(entry.rule.key, replaces)
+                self._delete_rule(entry.key, replaces)
 
     def _refuse(self, entry: Entry, what: str, part: Part) -> None:
         entry.error = entry.error or Failure(f"switch {self.dpid} {what}", self.dpid, part)

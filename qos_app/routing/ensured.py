@@ -10,9 +10,11 @@ from qos_app.routing.arrays import HIGH, LOW, Ints
 from qos_app.routing.engine import allowed_links
 from qos_app.routing.kernels.iahkp import first_arrivals
 from qos_app.routing.kernels.labels import NONE
-from qos_app.routing.link import BANDWIDTH, HOPS, Link
+from qos_app.routing.link import BANDWIDTH, HOPS
 from qos_app.routing.network import Network
 from qos_app.routing.problem import NO_LIMIT, Problem
+
+Keys = tuple[Hashable, ...]
 
 
 class EnsuredPaths:
@@ -27,39 +29,39 @@ class EnsuredPaths:
         floors = {BANDWIDTH: min_bandwidth_mbps} if min_bandwidth_mbps else {}
         problem = Problem(arrays, NONE, NONE, limits, floors, None, allowed_links(arrays, avoid), 0)
         self._problem = problem = problem.variant(problem.wide_enough(LOW), HIGH)
-        self._shelf = problem.table_key("first arrivals", problem.limits.tobytes())
+        self._weight = problem.linear(1 / problem.limits)
+        self._from_source: dict[int, Ints] = {}
 
-    def between(self, source: Hashable, destination: Hashable) -> list[Link] | None:
+    def may_use(self, key: Hashable) -> bool:
+        return bool(self._problem.usable[self._arrays.link_number[key]])
+
+    def between(self, source: Hashable, destination: Hashable) -> Keys | None:
         """The links that "hmpr" finds with no parameters, or None if that takes a full search."""
-        arrays, problem = self._arrays, self._problem
-        start = problem.source = arrays.node_number[source]
-        end = problem.destination = arrays.node_number[destination]
-        if len(problem.metrics) > 1:
-            links = self._walk(self._first_arrivals(), arrays.forward.near, end, start)
-            return links and links[::-1]
-        metric, limit = (*problem.metrics, HOPS)[0], (*problem.limits, NO_LIMIT)[0]
-        distance, via = problem.tree(metric)
-        if distance[start] > limit:
+        number = self._arrays.node_number
+        walk = self._by_several_limits if len(self._problem.metrics) > 1 else self._by_one_metric
+        return walk(number[source], number[destination])
+
+    def _by_several_limits(self, source: int, destination: int) -> Keys | None:
+        problem, graph = self._problem, self._arrays.forward
+        if (via := self._from_source.get(source)) is None:
+            via = first_arrivals(graph, source, self._weight, problem.weights, problem.limits)
+            self._from_source[source] = via
+        keys = self._walk(via, graph.near, destination, source)
+        return keys and keys[::-1]
+
+    def _by_one_metric(self, source: int, destination: int) -> Keys | None:
+        problem = self._problem
+        problem.destination = destination
+        distance, via = problem.tree(problem.metrics[0] if problem.metrics else HOPS)
+        if distance[source] > (problem.limits[0] if problem.metrics else NO_LIMIT):
             return None
-        return self._walk(via, arrays.backward.near, start, end)
+        return self._walk(via, self._arrays.backward.near, source, destination)
 
-    def _first_arrivals(self) -> Ints:
-        problem, arrays = self._problem, self._arrays
-        key = self._shelf, problem.source
-        tree: tuple[Ints] | None = arrays.cache.get(problem.metrics, key)
-        if tree is None:
-            limits, weight = problem.limits, problem.linear(1 / problem.limits)
-            tree = (
-                first_arrivals(arrays.forward, problem.source, weight, problem.weights, limits),
-            )
-            problem.keep(problem.metrics, key, tree)
-        return tree[0]
-
-    def _walk(self, via: Ints, parents: Ints, node: int, root: int) -> list[Link] | None:
-        links = []
+    def _walk(self, via: Ints, parents: Ints, node: int, root: int) -> Keys | None:
+        keys, links = [], self._arrays.links
         while node != root:
             if (link := via.item(node)) == NONE:
                 return None
-            links.append(self._arrays.links[link])
+            keys.append(links[link].key)
             node = parents.item(link)
-        return links
+        return tuple(keys)

@@ -177,11 +177,13 @@ def test_a_tree_gives_the_very_path_that_a_search_would(make):
         trees = EnsuredPaths(network, limits, bandwidth, avoid)
         for _ in range(10):
             ends = rng.sample(network.nodes, 2)
-            links = trees.between(*ends)
-            answers[len(limits) > 1, links is None] += 1
+            keys = trees.between(*ends)
+            answers[len(limits) > 1, keys is None] += 1
             route = find_path(
                 network, *ends, limits=limits, min_bandwidth_mbps=bandwidth, avoid=avoid
             )
-            assert links is None or (links == route.links and route.details["ensured"])
+            if keys is not None:
+                assert keys == tuple(link.key for link in route.links)
+                assert route.details["ensured"]
     assert len(answers) == 4
     assert min(answers.values()) > 50

@@ -55,7 +55,7 @@ class Packet(NamedTuple):
 
     @property
     def vlan(self) -> int:
-        return self.headers.vlan or UNTAGGED
+        return (self.headers.tag or UNTAGGED) & VLAN_BITS
 
     @property
     def destination(self) -> tuple[int, int]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from itertools import product
 from typing import NamedTuple
@@ -84,6 +85,7 @@ class Match(NamedTuple):
         return [self._replace(src_port=src, dst_port=dst) for src, dst in pairs]
 
 
+@lru_cache(4096)
 def address_of(eth_type: int | None, value: int) -> Address:
     return IPv6Address(value) if eth_type == IPV6 else IPv4Address(value)
 

@@ -73,7 +73,7 @@ class Admission:
     def request(self, flow: Flow, query: Query) -> Offer | Refusal:
         """Search for a new request, and count it."""
         assert flow.demands
-        self._view.learn_request(flow.demands)
+        self._context.schedule.once_sent(partial(self._view.learn_request, flow.demands))
         offer = self.offer(flow, query._replace(is_counted=True))
         if isinstance(offer, Refusal):
             self._context.journal.refusals[offer.cause] += 1

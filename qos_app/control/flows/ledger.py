@@ -170,21 +170,20 @@ class Ledger:
     def presume(self, ports: Iterable[Endpoint], change_bps: int) -> None:
         """Keep bandwidth free at these sending ports for a flow that is not known yet, or stop."""
         for at in ports:
-            _add(self._bookings.presumed, at, change_bps)
+            _add(self._bookings.presumed, {at: change_bps})
             self._bookings_changed([self._context.topology.key_from(at)])
 
     def carry(self, usage: Usage, direction: Placement, rate_bps: int) -> None:
         """One direction of a flow's confirmed placement was measured to carry this much."""
         if change := min(rate_bps, direction.booked_bps) - usage.carried_bps:
             for key in direction.path or ():
-                _add(self._bookings.carried, key, change)
+                _add(self._bookings.carried, {key: change})
             usage.carried_bps += change
 
     def set_idle(self, flow: Flow, is_idle: bool) -> None:
         if is_idle != flow.is_idle and flow.confirmed:
             flow.is_idle = is_idle
-            for key, booked in bookings_of([flow.confirmed]).items():
-                _add(self._bookings.idle, key, booked if is_idle else -booked)
+            _add(self._bookings.idle, bookings_of([flow.confirmed]), 1 if is_idle else -1)
 
     def resized(self, key: LinkKey) -> int:
         """Returns the link's excess. Only a new capacity can give it one."""
@@ -311,10 +310,9 @@ class Ledger:
             if wanted:
                 self.on_link.enter(wanted.links, flow)
         changes = bookings_of(held)
-        for key, before in bookings_of(flow.held).items() if flow.held else ():
-            _add(changes, key, -before)
-        for key, change in changes.items():
-            _add(self._bookings.reserved, key, change)
+        if flow.held:
+            _add(changes, bookings_of(flow.held), -1)
+        _add(self._bookings.reserved, changes)
         flow.wanted, flow.held = wanted, held
         if len(held) > (wanted is not None):
             self._leaving[flow] = None
@@ -336,11 +334,13 @@ def bookings_of(placements: Iterable[Placement]) -> dict[LinkKey, int]:
     """What one flow needs on each link, for its packets to take any of these placements."""
     amounts: dict[LinkKey, int] = {}
     for placement in placements:
-        needs: dict[LinkKey, int] = {}
-        for key in placement.booked_links:  # one may come both before a router and after it
-            needs[key] = needs.get(key, 0) + placement.booked_bps
+        links, bps = placement.booked_links, placement.booked_bps
+        needs = dict.fromkeys(links, bps)
+        if len(needs) < len(links):  # one comes both before a router and after it
+            needs = {key: bps * links.count(key) for key in needs}
         for key, earlier in amounts.items():
-            needs[key] = max(earlier, needs.get(key, 0))
+            if earlier > needs.get(key, 0):
+                needs[key] = earlier
         amounts = needs
     return amounts
 
@@ -350,8 +350,9 @@ def _used(flow: Flow, placement: Placement) -> list[tuple[Usage, Placement]]:
     return [(usage, direction) for usage, direction in pairs if usage]
 
 
-def _add(totals: dict[K, int], key: K, change: int) -> None:
-    if total := totals.get(key, 0) + change:
-        totals[key] = total
-    else:
-        del totals[key]
+def _add(totals: dict[K, int], changes: dict[K, int], sign: int = 1) -> None:
+    for key, change in changes.items():
+        if total := totals.get(key, 0) + sign * change:
+            totals[key] = total
+        else:
+            del totals[key]

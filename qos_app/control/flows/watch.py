@@ -29,7 +29,6 @@ _FLOWS_CHECKED_IN_TURN = 200
 class Watch:
     def __init__(self, context: Context, view: LinkView, admission: Admission) -> None:
         self._context = context
-        self._view = view
         self._admission = admission
         self._lifecycle = admission.lifecycle
         self._repair = Repair(context, admission)
@@ -93,12 +92,11 @@ class Watch:
             self._context.schedule.after(0, self._mend_some)
         counts = self._context.journal.counts
         most_searches = counts["searches"] + _SEARCHES_PER_STEP
-        with self._view.sampling_once():
-            for flow, place in places.items():
-                if counts["searches"] < most_searches:
-                    self._mend(flow)
-                else:
-                    self._line_up(place)
+        for flow, place in places.items():
+            if counts["searches"] < most_searches:
+                self._mend(flow)
+            else:
+                self._line_up(place)
 
     def _mend(self, flow: Flow) -> None:
         needs_nothing = flow.stage in (Stage.ACTIVE, Stage.SCHEDULED, Stage.RESTORING, Stage.ENDED)

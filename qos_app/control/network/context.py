@@ -61,8 +61,8 @@ class Context:
         return max(self.settings.interval, self.topology.most_links / _LINKS_PER_SECOND)
 
     def priority_queue(self, dpid: int, port: int) -> int | None:
-        queue = self.settings.priority_queue
-        has_it = (port, queue) in self.topology.features(dpid).queues
+        queue, switch = self.settings.priority_queue, self.topology.switches.get(dpid)
+        has_it = switch and (port, queue) in switch.features.queues
         return queue if has_it and self.settings.isolation != "none" else None
 
     def mark(self, dscp: int | None) -> int | None:
@@ -79,11 +79,11 @@ class Context:
 
     def bookable_mbps(self, key: LinkKey) -> float | None:
         """Booked traffic goes no faster than the queue that it is put in."""
-        rates = [self.capacity_mbps(key)]
-        port = self.topology.port(key.src)
-        if port and (queue := self.priority_queue(*key.src)) is not None:
-            rates.append(port.shaping.queues_mbps.get(queue))
-        return min(filter(None, rates), default=None)
+        capacity, port = self.capacity_mbps(key), self.topology.port(key.src)
+        ceilings = port and port.shaping.queues_mbps
+        if ceilings and (queue := self.priority_queue(*key.src)) is not None:
+            return min(filter(None, [capacity, ceilings.get(queue)]), default=None)
+        return capacity or None
 
     def bookable_bps(self, key: LinkKey) -> int:
         """With no known capacity, it is more than can be asked for."""

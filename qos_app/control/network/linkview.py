@@ -3,8 +3,7 @@
 Free bandwidth is capacity, less bookings, less the load of traffic that has no booking.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 
 from qos_app import routing
 from qos_app.control.common.settings import Demands
@@ -53,7 +52,8 @@ class LinkView:
         self._context = context
         self._advertised = _Snapshot(context.topology, self._as_advertised)
         self._exact = _Snapshot(context.topology, self.as_measured)
-        self._unsampled: dict[Link, None] | None = None
+        self._unsampled: dict[Link, None] = {}
+        self._listeners: list[Callable[[Link, str], None]] = []
         self.learn_services()
 
     def advertised(self) -> routing.Network:
@@ -62,14 +62,14 @@ class LinkView:
     def exact(self) -> routing.Network:
         return self._exact.get()
 
-    def room_mbps(self, link: Link, load_mbps: float, freed_bps: int = 0) -> float:
-        """What can be booked beside the present bookings and this much unbooked traffic."""
-        booked = self._context.bookings.spoken_for(link.key) - freed_bps
-        most = min(link.bookable_mbps, link.capacity_mbps - load_mbps)
-        return max(0.0, (round(most * 1e6) - booked) / 1e6)
+    def listen(self, listener: Callable[[Link, str], None]) -> None:
+        """Be told of each update, with its metric."""
+        self._listeners.append(listener)
 
     def available_mbps(self, link: Link) -> float:
-        return self.room_mbps(link, link.unbooked_mbps)
+        most = min(link.bookable_mbps, link.capacity_mbps - link.unbooked_mbps)
+        free_bps = round(most * 1e6) - self._context.bookings.spoken_for(link.key)
+        return free_bps / 1e6 if free_bps > 0 else 0.0
 
     def measured(self, link: Link) -> dict[str, float]:
         return {
@@ -94,8 +94,9 @@ class LinkView:
         }
 
     def learn_request(self, demands: Demands) -> None:
+        now = self._context.now
         for metric, amount in demands.amounts.items():
-            self._demand[metric].observe(amount, self._context.now)
+            self._demand[metric].observe(amount, now)
 
     def start_advertising(self, link: Link) -> None:
         capacity = link.capacity_mbps
@@ -110,6 +111,7 @@ class LinkView:
     def stop_advertising(self, link: Link) -> None:
         self._advertised.changed.discard(link)
         self._exact.changed.discard(link)
+        self._unsampled.pop(link, None)
 
     def sample(self, link: Link, metrics: Iterable[str]) -> None:
         measured = self.measured(link)
@@ -121,33 +123,33 @@ class LinkView:
         self._observe(link, "jitter_ms", min(link.timing.jitter, _LONGEST_MS))
 
     def sample_bandwidth(self, keys: Iterable[LinkKey]) -> None:
+        """The exact view follows each booking. Policies see the result of all those in an event."""
         links = self._context.topology.links
+        if not self._unsampled:
+            self._context.schedule.once_sent(self.catch_up)
         for key in keys:
-            if (link := links.get(key)) is None:
-                continue
-            if self._unsampled is None:
-                self._observe(link, BANDWIDTH, self.available_mbps(link))
-            else:
+            if link := links.get(key):
                 self._unsampled[link] = None
                 self._exact.changed.add(link)
 
-    @contextmanager
-    def sampling_once(self) -> Iterator[None]:
-        """For many bookings in a row. The exact view follows each, and policies see the result."""
-        unsampled = self._unsampled = dict[Link, None]()
-        try:
-            yield
-        finally:
-            self._unsampled = None
-            self.sample_bandwidth(link.key for link in unsampled)
+    def catch_up(self) -> bool:
+        """Show the policies the latest bookings. Returns whether that changed what they say."""
+        unsampled, self._unsampled = self._unsampled, {}
+        has_changed = False
+        for link in unsampled:
+            has_changed |= self._observe(link, BANDWIDTH, self.available_mbps(link))
+        return has_changed
 
-    def _observe(self, link: Link, metric: str, value: float) -> None:
+    def _observe(self, link: Link, metric: str, value: float) -> bool:
         counts = self._context.journal.counts
         counts["samples"] += 1
         self._exact.changed.add(link)
-        if link.policies[metric].observe(value, self._context.schedule.now):
+        if is_update := link.policies[metric].observe(value, self._context.schedule.now):
             counts["updates"] += 1
             self._advertised.changed.add(link)
+            for listener in self._listeners:
+                listener(link, metric)
+        return is_update
 
     @staticmethod
     def _as_advertised(link: Link) -> routing.Link:

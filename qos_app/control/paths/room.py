@@ -6,7 +6,7 @@ from collections.abc import Collection
 from qos_app import routing
 from qos_app.control.network.context import Context
 from qos_app.control.network.linkview import BANDWIDTH, LinkView
-from qos_app.control.network.topology import Link, LinkKey
+from qos_app.control.network.topology import Link, LinkKey, Path
 from qos_app.control.paths.query import Query, Refusal
 
 # A booking is rounded to whole bits, and must still be enough for what it was made for.
@@ -28,6 +28,16 @@ class Room:
             bps = min(bps, free + own + _ROUNDING_BPS if own else free)
         return max(0, bps) / 1e6
 
+    def is_enough(self, path: Path, query: Query) -> bool:
+        needed, may_repeat = query.demands.bandwidth_mbps, bool(query.traffic.routers)
+        may_have_less = _may_have_less(query)
+        for key in path:
+            needs = needed * path.count(key) if may_repeat else needed
+            is_in_doubt = may_have_less or self._view.available_mbps(self._links[key]) < needs
+            if is_in_doubt and self.mbps(key, query) < needs:
+                return False
+        return True
+
     def free_bps(self, key: LinkKey, query: Query) -> float:
         """Now, and beyond the flow's own booking. It is negative on a link that is overfull."""
         if link := self._links.get(key):
@@ -48,7 +58,7 @@ class Room:
     def check_host_links(self, query: Query) -> Refusal | None:
         needed = query.demands.bandwidth_mbps
         for key in query.traffic.host_links:
-            if (free := self.mbps(key, query)) < needed:
+            if self._context.bookable_mbps(key) and (free := self.mbps(key, query)) < needed:
                 needs = f"{needed:g} Mbit/s of bandwidth do not fit"
                 return Refusal("bandwidth", f"{needs}: {key} has {free:g} free")
         return None
@@ -57,17 +67,25 @@ class Room:
         """The shared state knows nothing of what this one request may take."""
         if differs_everywhere(query):
             return network.updated([self._as_seen(link, query) for link in self._links.values()])
+        special = [self._as_seen(link, query) for link in self.special_links(query)]
+        return network.updated(special) if special else network
+
+    def special_links(self, query: Query) -> list[Link]:
+        """Those of which the shared state may mislead this request."""
         keys: Collection[LinkKey] = query.own
-        if query.freed or query.promised:
+        if may_have_less := _may_have_less(query):
             keys = {*keys, *query.freed, *(query.promised or ())}
         needed, available = query.demands.bandwidth_mbps, self._view.available_mbps
-        special = [
-            self._as_seen(link, query)
+        return [
+            link
             for key in keys
             if (link := self._links.get(key))
-            and (link.losses.loss or min(available(link), self.mbps(key, query)) < needed)
+            and (
+                link.losses.loss
+                or available(link) < needed
+                or (may_have_less and self.mbps(key, query) < needed)
+            )
         ]
-        return network.updated(special) if special else network
 
     def _as_seen(self, link: Link, query: Query) -> routing.Link:
         """Traffic that goes both ways meets the worse of the link's two directions."""
@@ -83,6 +101,11 @@ class Room:
             "loss": link.losses.admitted,
             "cost": query.price(link.key) if query.price else link.cost,
         }
+
+
+def _may_have_less(query: Query) -> bool:
+    """Than what is available to anyone. Otherwise that much is certain, and quick to look up."""
+    return bool(query.freed or query.promised or query.span.has_start)
 
 
 def differs_everywhere(query: Query) -> bool:

@@ -19,6 +19,7 @@ from qos_app.control.paths.legs import Legs, double_visit, in_legs, path_of
 from qos_app.control.paths.limits import broken_limit, unmeasured_links
 from qos_app.control.paths.query import Query, Refusal
 from qos_app.control.paths.room import Room, differs_everywhere
+from qos_app.control.paths.trees import Trees
 
 _MOST_TRIES_WITHOUT_LOOP = 32
 _CAUSES = {BANDWIDTH: "bandwidth", "delay_ms": "delay", "jitter_ms": "jitter"}
@@ -31,15 +32,18 @@ class Search:
         self._view = view
         self._room = room
         self._cache = SearchCache(view)
+        self._trees = Trees(context.topology, view)
 
     def find(self, query: Query) -> Path | Refusal:
         stale = None
         if not (query.freed or differs_everywhere(query)):
-            stale = self._find_in(self._view.advertised(), query)
-        if stale is not None and not isinstance(stale, Refusal):
-            if self.fits(stale, query):
+            stale = self._from_trees(query) or self._find_in(self._view.advertised(), query)
+            if not isinstance(stale, Refusal) and self.fits(stale, query):
                 return stale
-            self._count_false_routing(query, "setup_failures", stale)
+            if self._view.catch_up():  # a booking that no policy has seen is no policy's fault
+                return self.find(query)
+            if not isinstance(stale, Refusal):
+                self._count_false_routing(query, "setup_failures", stale)
         path = self._find_in(self._view.exact(), query)
         if isinstance(path, Refusal):
             return path
@@ -57,12 +61,13 @@ class Search:
         links = ways[0] + ways[1] if len(ways) > 1 else path
         if self._topology.first_gap(links) or not query.avoid.isdisjoint(links):
             return False
-        if needed := demands.bandwidth_mbps:
-            may_repeat = bool(query.traffic.routers)
-            for key in links:
-                if self._room.mbps(key, query) < needed * (links.count(key) if may_repeat else 1):
-                    return False
-        return not any(broken_limit(way, demands.heeded, self._topology) for way in ways)
+        if demands.bandwidth_mbps and not self._room.is_enough(links, query):
+            return False
+        heeded, topology = demands.heeded, self._topology
+        return not (
+            broken_limit(path, heeded, topology)
+            or (len(ways) > 1 and broken_limit(ways[1], heeded, topology))
+        )
 
     def legs(self, query: Query, network: routing.Network) -> Legs:
         """The network as this query may use it."""
@@ -73,6 +78,16 @@ class Search:
         if query.traffic.is_two_way:
             avoid |= {key for key in links if key.reverse in avoid or key.reverse not in links}
         return in_legs(self._room.seen_by(query, network), query.traffic, demands.via, avoid)
+
+    def _from_trees(self, query: Query) -> Path | None:
+        """Most queries see the advertised state just as it is, and go in one leg."""
+        traffic, demands = query.traffic, query.demands
+        if traffic.routers or demands.is_steered or self._room.special_links(query):
+            return None
+        avoid = query.avoid.union(unmeasured_links(demands, self._topology))
+        if path := self._trees.path(traffic.src.dpid, traffic.dst.dpid, demands, avoid):
+            self._context.journal.counts["searches"] += 1
+        return path
 
     def _find_in(self, network: routing.Network, query: Query) -> Path | Refusal:
         """Where two legs meet at one switch, each in turn is made to go round it."""
