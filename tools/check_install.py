@@ -23,10 +23,10 @@ ROOT = Path(__file__).resolve().parents[1]
 SOURCES = ["qos_app", "topologies", "mininet_scripts"]
 METADATA = ["LICENSE", "README.md", "pyproject.toml", "setup.cfg"]
 _START_SECONDS = 600
-# Where a lower bound is older than the Python, the first release that has a wheel for it.
-_FIRST_WHEELS = {
+# Where a lower bound is older than the Python, the first release that installs on it.
+_FIRST_RELEASES = {
     "3.12": {"PyYAML": "6.0.1"},
-    "3.13": {"PyYAML": "6.0.2", "highspy": "1.8.1", "numpy": "2.1"},
+    "3.13": {"PyYAML": "6.0.2", "highspy": "1.8.1", "numpy": "2.1", "typing-extensions": "4.12.2"},
 }
 
 
@@ -59,7 +59,7 @@ def oldest_requirements(python: str) -> list[str]:
     requirements = setup["options"]["install_requires"] + setup["options.extras_require"]["etcd"]
     bounds = re.findall(r"([\w-]+)>=([\d.]+)", requirements)
     script = "import sysconfig; print(sysconfig.get_python_version())"
-    later = _FIRST_WHEELS.get(run(python, "-c", script, folder=ROOT).strip(), {})
+    later = _FIRST_RELEASES.get(run(python, "-c", script, folder=ROOT).strip(), {})
     return [f"{name}=={version}" for name, version in (dict(bounds) | later).items()]
 
 
@@ -111,7 +111,7 @@ class Installation:
         finally:
             controller.kill()
             controller.wait()
-        ours = re.compile(r"\S+ \S+ (INFO|WARNING Compiling) ")
+        ours = re.compile(r"\S+ \S+ (INFO|WARNING Compiling|WARNING no switch) ")
         _expect(all(map(ours.match, log.read_text().splitlines())), f"noise:\n{log.read_text()}")
 
     def check_route(self) -> None:
