@@ -73,6 +73,12 @@ def reservations(lab):
     assert re.search(r"admitted +path 1-3-5-4", qos_app("flows", made["id"]).stdout)
     assert completions("release ") == [f"plain,{made['id']}"]
 
+    assert "cannot be met" in qos_app("drain", "s3", exit_code=4).stdout
+    qos_app("change", made["id"], "--unset=max-delay")
+    lab.wait_for(lambda: as_json("drain")[0]["state"] == "drained", "the reservation to leave")
+    assert [each["flow"] for each in as_json("bookings", "s1:2")] == [made["id"]]
+    qos_app("drain", "--end", "s3")
+
     outcome = as_json("release", "../stats", made["id"], exit_code=1)
     assert outcome == {"released": [made["id"]], "unknown": ["../stats"]}
     assert lab.api.get("/v1/reservations") == []
