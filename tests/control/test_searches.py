@@ -37,3 +37,23 @@ def test_a_kept_path_ends_with_the_advertised_state(algorithm):
     world = running(DIAMOND, voice, links={"default_capacity": "10Mbps"})
     assert [path_of(call(world, src_port=port)) for port in (1000, 1001)] == [SLOW, FAST]
     assert world.context.journal.counts["setup_failures"] == 0
+
+
+def test_flows_that_come_in_one_read_are_not_misled_by_each_others_bookings():
+    world = running(DIAMOND, {**LOOSE, "bandwidth": "6Mbps"}, links={"default_capacity": "10Mbps"})
+    sender, at = world.hosts[1], world.controller.hosts.get(world.hosts[1].mac).at
+    for port in (1000, 1001):
+        frame = sender.frame(world.hosts[4], 5060, src_port=port)
+        world.controller.packet_arrived(at, frame, world.now, is_copy=False)
+    world.run(0.2)
+    assert [path_of(flow) for flow in world.flows] == [SLOW, FAST]
+    assert world.context.journal.counts["setup_failures"] == 0
+
+
+def test_a_tree_ends_when_a_delay_that_it_rests_on_changes():
+    world = running(DIAMOND, {**LOOSE, "max_delay": "50ms"})
+    assert path_of(call(world, src_port=1000)) == SLOW
+    world.cable(1, 2).delay_ms = 60
+    world.run(5)
+    assert path_of(call(world, src_port=1001)) == FAST
+    assert world.context.journal.counts["setup_failures"] == 0
