@@ -23,5 +23,6 @@ def keep_pauses_short() -> None:
 
     gc.freeze()  # all that the libraries loaded
     # Young objects are examined at most twice, in batches that take a few milliseconds.
-    gc.set_threshold(6000, 0, 100)
+    # A full collection comes soon enough that there are few to walk.
+    gc.set_threshold(6000, 0, 25)
     gc.callbacks.append(watch)

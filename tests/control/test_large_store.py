@@ -6,7 +6,7 @@ import pytest
 
 from qos_app.control.common import journal
 from qos_app.control.common.schedule import Schedule
-from qos_app.control.flows import recovery, watch
+from qos_app.control.flows import recovery, watch, whereabouts
 from qos_app.control.flows.flow import Stage
 from qos_app.control.pipeline.priorities import is_a_reservations
 from qos_app.openflow import inheritance
@@ -77,6 +77,20 @@ def test_a_turn_of_repairs_makes_only_so_many_searches(world, monkeypatch):
         most = max(most, sum(flow.stage is Stage.DEGRADED for flow in world.flows) - before)
     assert most == 1
     assert {flow.stage for flow in world.flows} == {Stage.DEGRADED}
+
+
+def test_a_host_that_moves_takes_all_its_reservations_along_in_turns(world, monkeypatch):
+    monkeypatch.setattr(whereabouts, "_FOLLOWED_AT_ONCE", 1)
+    world.start(settle=3)
+    host, places = world.controller.hosts.get(world.hosts[4].mac), []
+    *kept, released = world.flows
+    host.at = world.controller.hosts.get(world.hosts[1].mac).at._replace(dpid=5)
+    world.act(lambda: world.controller._host_found(host))
+    places.append(sum(flow.traffic.dst == host.at for flow in kept))
+    world.release(released.id)
+    world.run(1)
+    places.append(sum(flow.traffic.dst == host.at for flow in kept))
+    assert (places, released.traffic.dst.dpid) == ([1, COUNT - 1], 4)
 
 
 def test_old_rules_are_kept_for_as_long_as_switches_go_on_coming_back(world):

@@ -1,6 +1,7 @@
 """Where a reservation's hosts are, and which routers lie between them: at first, and ever after."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from qos_app.control.pipeline.placement import Traffic
 
 _SEARCH_PERIOD = 2.0
 _RETRACE_PERIOD, _RETRACED_AT_ONCE = 10.0, 50
+_FOLLOWED_AT_ONCE = 500
 
 
 class Way(NamedTuple):
@@ -112,23 +114,28 @@ class Whereabouts:
         concerned = dict(flows.reservations_of.get(host.mac, {}))
         for address in claimed:
             concerned |= self._by_address.get(address, {})
-        for flow in concerned:
-            traffic, (src, dst) = flow.traffic, flow.addresses
-            if traffic.routers:
-                self._retrace(_pair_of(flow))
-                continue
-            if host.vlan != flow.hosts_vlan:
-                if not self._has_changed_vlan(flow, host, claimed):
-                    continue
-                flow.hosts_vlan = host.vlan
-            if traffic.match.eth_src == host.mac or src in claimed:
-                match = traffic.match._replace(eth_src=host.mac)
-                traffic = traffic._replace(match=match, src=host.at)
-            if traffic.match.eth_dst == host.mac or dst in claimed:
-                match = traffic.match._replace(eth_dst=host.mac)
-                traffic = traffic._replace(match=match, dst=host.at)
-            if (traffic := traffic.between(self._context.islands)) != flow.traffic:
-                self._admission.reshape(flow, traffic)
+        follow = partial(self._point_at, host, claimed)
+        self._context.schedule.in_turns(list(concerned), follow, _FOLLOWED_AT_ONCE)
+
+    def _point_at(self, host: Host, claimed: set[Address], flow: Flow) -> None:
+        if flow not in self._by_address.get(flow.addresses[0], ()):  # it has ended meanwhile
+            return
+        traffic, (src, dst) = flow.traffic, flow.addresses
+        if traffic.routers:
+            self._retrace(_pair_of(flow))
+            return
+        if host.vlan != flow.hosts_vlan:
+            if not self._has_changed_vlan(flow, host, claimed):
+                return
+            flow.hosts_vlan = host.vlan
+        if traffic.match.eth_src == host.mac or src in claimed:
+            match = traffic.match._replace(eth_src=host.mac)
+            traffic = traffic._replace(match=match, src=host.at)
+        if traffic.match.eth_dst == host.mac or dst in claimed:
+            match = traffic.match._replace(eth_dst=host.mac)
+            traffic = traffic._replace(match=match, dst=host.at)
+        if (traffic := traffic.between(self._context.islands)) != flow.traffic:
+            self._admission.reshape(flow, traffic)
 
     def _has_changed_vlan(self, flow: Flow, host: Host, claimed: set[Address]) -> bool:
         """Whether this is one of the reservation's own hosts, and not just its like elsewhere."""
