@@ -2,13 +2,14 @@
 
 import math
 import os
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from qos_app.cli.display import print_warnings
+from qos_app.cli.display import print_accuracy, print_warnings
 from qos_app.cli.progress import showing_progress
 from qos_app.cli.topology_options import DURATION, topology_argument
 from qos_app.errors import InputError
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from qos_app.compare.outcome import Result
     from qos_app.compare.plan import DelayLimit, Plan
     from qos_app.compare.record import Record
+    from qos_app.emulation.accuracy import Accuracy
 
 _MOST_LOAD = 10
 _TYPED = "qos_app.compare.arguments"
@@ -199,9 +201,14 @@ def _carry_out(plan: "Plan", record: "Record", out: Path, simulate: bool) -> Non
     from qos_app.compare.simulated import run_simulated
 
     done: list[Result] = []
+
+    def tell_once(accuracy: "Accuracy | None") -> None:
+        if not done:
+            print_accuracy(accuracy)
+
     try:
         with showing_progress("compare") as progress:
-            runner = run_simulated if simulate else run_emulated
+            runner = run_simulated if simulate else partial(run_emulated, tell=tell_once)
             for result in results(plan, runner, lambda share: progress(int(100 * share), 100)):
                 done.append(result)
     except BaseException:

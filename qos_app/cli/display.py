@@ -2,13 +2,16 @@
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from qos_app.cli.metric_text import format_metric, print_columns
 from qos_app.cli.names import SwitchNames
 from qos_app.cli.times import time_text
+
+if TYPE_CHECKING:
+    from qos_app.emulation.accuracy import Accuracy
 
 Json = Mapping[str, Any]
 
@@ -27,6 +30,12 @@ def print_json(value: object) -> None:
 def print_warnings(warnings: Iterable[str]) -> None:
     for warning in warnings:
         click.echo(f"Warning: {printable(warning)}", err=True)
+
+
+def print_accuracy(accuracy: "Accuracy | None") -> None:
+    if accuracy:
+        click.echo(accuracy, err=True)
+        print_warnings(filter(None, [accuracy.warning]))
 
 
 def print_rows(rows: Iterable[Sequence[object]]) -> None:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from qos_app.cli.display import print_rows, print_warnings
+from qos_app.cli.display import print_accuracy, print_rows, print_warnings
 from qos_app.cli.topology_options import topology_argument
 from qos_app.formats import Topology
 
@@ -39,6 +39,7 @@ def emulate(
     with mn. Needs root. Ends at Mininet's prompt, which also takes commands from a pipe.
     """
     from qos_app import emulation
+    from qos_app.emulation.accuracy import measure_accuracy
     from qos_app.emulation.plan import Plan
     from qos_app.emulation.settings import Settings
 
@@ -56,7 +57,10 @@ def emulate(
             except emulation.EmulationError as error:
                 lab.controller.check_running()
                 print_warnings([str(error)])  # A very lossy link may never be found.
+            accuracy = measure_accuracy(lab)
             _introduce(lab)
+            print_accuracy(accuracy)
+            click.echo("Try pingall, links or help. Leave with exit or Ctrl-D.")
             lab.prompt()
 
     emulation.run_isolated(main)
@@ -70,4 +74,3 @@ def _introduce(lab: "Lab") -> None:
     print_rows(rows)
     click.echo(f"\nREST API: {lab.api_url}/v1/links")
     click.echo(f"Controller's log: sh tail {lab.controller.log_file}")
-    click.echo("Try pingall, links or help. Leave with exit or Ctrl-D.")

@@ -16,6 +16,7 @@ from qos_app.compare.outcome import Fate, Outcome
 from qos_app.compare.plan import Plan, Run, controller_config
 from qos_app.compare.traffic import SHORTEST_FLOW_S, Request, events, ports_of
 from qos_app.emulation import EmulationError, Lab, emulate
+from qos_app.emulation.accuracy import Accuracy, measure_accuracy
 from qos_app.emulation.crowd import Crowd, Packets, introduce
 from qos_app.emulation.strain import Strain
 from qos_app.experiments.fluid import FRAME_BYTES
@@ -28,8 +29,16 @@ _IDLE_FLOW_MBPS = 1.2
 _SLOW_MS, _MOST_BAD = 2, 0.03
 
 
-def run_emulated(plan: Plan, run: Run, progress: Callable[[float], None]) -> Outcome:
-    """Each run gets a new network and controller. Call it under `run_isolated`."""
+def run_emulated(
+    plan: Plan,
+    run: Run,
+    progress: Callable[[float], None],
+    tell: Callable[[Accuracy | None], None],
+) -> Outcome:
+    """Each run gets a new network and controller. Call it under `run_isolated`.
+
+    `tell` is given the network's own error, before the traffic starts.
+    """
     config, name = controller_config(run.policy), run.algorithm.name
     if names_a_function(name):
         source = Source.parse(name)
@@ -41,7 +50,8 @@ def run_emulated(plan: Plan, run: Run, progress: Callable[[float], None]) -> Out
     nodes = tuple(replace(node, hosts=2) if node.name == source_node else node for node in nodes)
     topology = replace(plan.unscaled, nodes=nodes)
     with emulate(topology, config=config, scale=plan.scale, seed=plan.options.seed) as lab:
-        return _Emulation(plan, run, lab, name).carry_out(progress)
+        tell(accuracy := measure_accuracy(lab, FRAME_BYTES))
+        return replace(_Emulation(plan, run, lab, name).carry_out(progress), accuracy=accuracy)
 
 
 class _Emulation:

@@ -7,6 +7,7 @@ import numpy as np
 
 from qos_app.compare.plan import Plan, Run
 from qos_app.compare.traffic import Limit
+from qos_app.emulation.accuracy import Accuracy
 from qos_app.experiments.harness import Measure
 from qos_app.routing.arrays import Floats
 
@@ -57,6 +58,8 @@ class Outcome:
     updates: int
     complaints: list[str] = field(default_factory=list)
     """Signs that the machine held the traffic back."""
+    accuracy: Accuracy | None = None
+    """Of an emulation, just before its traffic."""
 
 
 class Result:

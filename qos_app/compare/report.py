@@ -30,6 +30,10 @@ class Report:
             run = result.run
             case = Case(run.algorithm.label, run.policy.label, run.trial.load)
             self.cases.setdefault(case, []).append(result)
+        measured = filter(None, (result.outcome.accuracy for result in results))
+        self._worst_accuracy = max(
+            measured, key=lambda each: (bool(each.warning), each.hop_error_ms), default=None
+        )
 
     def estimate(self, case: Case, measure: Measure) -> Estimate | None:
         """The mean over the repeats, with its 95% confidence interval if there are several."""
@@ -52,7 +56,8 @@ class Report:
         ]
         if strained:
             strained.append(f"close other programs, or try --scale {self.plan.scale / 2:.2g}")
-        return [printable(warning) for warning in (*self.plan.warnings, *strained)]
+        inexact = self._worst_accuracy and self._worst_accuracy.warning
+        return [printable(each) for each in (*self.plan.warnings, inexact, *strained) if each]
 
     def caption(self) -> str:
         plan, options = self.plan, self.plan.options
@@ -74,7 +79,8 @@ class Report:
             f"Links have {plan.scale:g} times their capacity, up to {format_bandwidth(fastest)}. "
             f"A load of 1 is {format_bandwidth(sum(plan.full.values()))} in all."
         )
-        return "\n".join([self.caption(), scaling, "", *self._table(), ""])
+        accuracy = [str(self._worst_accuracy)] if self._worst_accuracy else []
+        return "\n".join([self.caption(), scaling, *accuracy, "", *self._table(), ""])
 
     def write_csv_files(self, folder: Path) -> None:
         names = [measure.name for measure in MEASURES]
@@ -87,7 +93,7 @@ class Report:
         )
         _write(
             folder / "runs.csv",
-            [*Case._fields, "repeat", *names, "machine_warnings"],
+            [*Case._fields, "repeat", *names, "machine_warnings", "hop_error_ms"],
             (
                 [
                     *case,
@@ -97,6 +103,7 @@ class Report:
                         for m in MEASURES
                     ),
                     "; ".join(result.outcome.complaints),
+                    result.outcome.accuracy and result.outcome.accuracy.hop_error_ms,
                 ]
                 for case, results in self.cases.items()
                 for result in results

@@ -70,11 +70,11 @@ def emulate(
         if api_url and settings.api.uses_tls:
             api_url = api_url.replace("http:", "https:", 1)
         folder = Path(undo.enter_context(tempfile.TemporaryDirectory(prefix="qos-app-")))
-        undo.enter_context(open_vswitch(folder))
+        ovs = undo.enter_context(open_vswitch(folder))
         kernel_datapath = not userspace and kernel_has_datapath()
         kernel_links = not userspace and KernelWires.available()
         wires: Wires = KernelWires(seed) if kernel_links else TapWires(seed)
-        fabric = Fabric(undo.enter_context(closing(wires)), kernel_datapath, undo)
+        fabric = Fabric(ovs, undo.enter_context(closing(wires)), kernel_datapath, undo)
         if topology is not None:
             _populate(fabric, topology, default_shape, scale)
         if not (kernel_datapath and kernel_links):

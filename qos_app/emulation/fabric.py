@@ -8,7 +8,9 @@ from typing import Any
 from qos_app.emulation import linux
 from qos_app.emulation.controller import OPENFLOW_HOST, OPENFLOW_PORT
 from qos_app.emulation.host import Host
+from qos_app.emulation.ovs import OWN_DATAPATH, OpenVswitch
 from qos_app.emulation.switch import Link, Port, Switch
+from qos_app.emulation.views import belonging_to
 from qos_app.emulation.wires import Shape, Wires
 from qos_app.errors import InputError
 from qos_app.formats import TopologyHost
@@ -16,12 +18,23 @@ from qos_app.formats.mininet_package import import_mininet
 
 
 class Fabric:
-    def __init__(self, wires: Wires, kernel_datapath: bool, undo: ExitStack) -> None:
+    def __init__(
+        self, ovs: OpenVswitch, wires: Wires, kernel_datapath: bool, undo: ExitStack
+    ) -> None:
         mininet = import_mininet()
 
         class Bridge(mininet.node.OVSSwitch):  # type: ignore[name-defined]
             def dpctl(self, command: str, *arguments: str) -> Any:
                 return self.cmd("ovs-ofctl -O OpenFlow13", command, self, *arguments)
+
+        class BridgeWithDaemon(Bridge):
+            def bridgeOpts(self) -> str:  # noqa: N802
+                own = belonging_to(self.name)
+                rows = f"{own} -- set Interface {self} {own} -- set Controller {self} {own}"
+                return f"{super().bridgeOpts()} datapath_type={OWN_DATAPATH} {rows}"
+
+            def intfOpts(self, interface: Any) -> str:  # noqa: N802
+                return f"{super().intfOpts(interface)} {belonging_to(self.name)}"
 
         class Remote(mininet.node.RemoteController):  # type: ignore[name-defined]
             def checkListening(self) -> None:  # noqa: N802
@@ -36,12 +49,14 @@ class Fabric:
         self.hosts: list[Host] = []
         self.links: list[Link] = []
         self._joined = Joined
+        self._ovs = ovs
         self._wires = wires
         self._datapath = "kernel" if kernel_datapath else "user"
         self._undo = undo
         self._last_port: dict[Switch, int] = {}
         self._started = False
-        self.net = mininet.net.Mininet(switch=Bridge, controller=None, build=False)
+        bridge = Bridge if kernel_datapath else BridgeWithDaemon
+        self.net = mininet.net.Mininet(switch=bridge, controller=None, build=False)
         self.net.built = True  # We configure hosts ourselves.
         undo.callback(self._end_shells)
         self._remote = Remote
@@ -111,6 +126,8 @@ class Fabric:
     def start(self) -> None:
         name = next(f"c{n}" for n in count() if f"c{n}" not in self.net)
         self.net.addController(name, self._remote, ip=OPENFLOW_HOST, port=OPENFLOW_PORT)
+        if self._datapath == "user":
+            self._undo.enter_context(self._ovs.daemons_for(s.bridge for s in self.switches))
         self.net.start()
         self._started = True
 

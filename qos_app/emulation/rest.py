@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from qos_app.emulation import linux
 from qos_app.emulation.checks import EmulationError
 from qos_app.emulation.isolation import outer_network
+from qos_app.emulation.relay import copy, serving
 from qos_app.errors import InputError
 
 API_ADDRESS = ("127.0.0.1", 8181)
@@ -89,35 +90,17 @@ def relay(address: str) -> Iterator[str]:
     except OSError as error:
         cause = str(error.strerror).partition(" (while")[0]
         raise InputError(f"cannot offer the API at {address}: {cause}; choose another") from None
-    with listener:
-        threading.Thread(target=_accept, args=(listener,), daemon=True).start()
-        try:
-            yield f"http://{host}:{listener.getsockname()[1]}"
-        finally:
-            listener.shutdown(socket.SHUT_RDWR)
+    with listener, serving(listener, _attend):
+        yield f"http://{host}:{listener.getsockname()[1]}"
 
 
-def _accept(listener: socket.socket) -> None:
-    with suppress(OSError):
-        while True:
-            threading.Thread(target=_serve, args=(listener.accept()[0],), daemon=True).start()
-
-
-def _serve(client: socket.socket) -> None:
+def _attend(client: socket.socket) -> None:
     with client, suppress(OSError), socket.create_connection(API_ADDRESS) as server:
         for end in (client, server):
             end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        requests = threading.Thread(target=_copy, args=(client, server), daemon=True)
+        requests = threading.Thread(target=copy, args=(client, server), daemon=True)
         requests.start()
-        _copy(server, client)
+        copy(server, client)
         with suppress(OSError):
             client.shutdown(socket.SHUT_RD)
         requests.join()
-
-
-def _copy(source: socket.socket, target: socket.socket) -> None:
-    with suppress(OSError):
-        while data := source.recv(65536):
-            target.sendall(data)
-    with suppress(OSError):
-        target.shutdown(socket.SHUT_WR)

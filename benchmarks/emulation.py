@@ -1,15 +1,21 @@
-"""Print the figures in docs/emulation.md. Run it as root."""
+"""Print the figures in docs/emulation.md. Run it as root, on an otherwise idle machine."""
 
+import random
 import socket
 import statistics
 import struct
+import sys
 import time
 from contextlib import closing
+from itertools import pairwise
 
 from qos_app.emulation import emulate, linux, run_isolated
+from qos_app.emulation.accuracy import measure_accuracy
 from qos_app.emulation.wires import Shape, TapWires
 from qos_app.formats import Topology, TopologyLink, TopologyNode
 
+TARGET_MS = 0.3
+PAIRS, PINGS, PING_BYTES = 20, 10, 98
 HOP_MS = 5.16  # 5 ms of delay, and 200 bytes at 10 Mbit/s.
 
 
@@ -67,10 +73,43 @@ def one_hop(switches):
         print(f"  failover: {statistics.median(gaps):.0f} ms, at worst {max(gaps):.0f}")
 
 
+def backbone():
+    """With the controller running, as `qos-app emulate` leaves it."""
+    began = time.monotonic()
+    with emulate("topohub:sndlib/germany50") as lab:
+        print(f"germany50: built and discovered in {time.monotonic() - began:.1f} s")
+        print(f"  by its own measure: {measure_accuracy(lab)}")
+        names, draw = [switch.name for switch in lab.switches], random.Random(1)
+        pairs = [("Kiel", "Passau"), *(draw.sample(names, 2) for _ in range(PAIRS - 1))]
+        trips = [round_trip(lab, *pair) for pair in pairs]
+    hops, due, took = trips[0]
+    print(f"  Kiel to Passau and back: {hops} hops, set to {due:.1f} ms, {took:.1f} ms by ping")
+    errors = [(took - due) / hops for hops, due, took in trips]
+    error = statistics.median(errors)
+    print(f"  by ping, a hop is {error:.2f} ms late ({min(errors):.2f} to {max(errors):.2f})")
+    return error
+
+
+def round_trip(lab, one, other):
+    """The links crossed there and back, the time that they are set to, and the median ping."""
+    a, b = lab.host(one), lab.host(other)
+    a.ping(b, 1)
+    took = a.ping(b, PINGS, interval=0.2).rtt_ms
+    paths = {
+        (flow["match"].get("eth_src"), flow["match"].get("eth_dst")): lab.names(flow["path"])
+        for flow in lab.api.get("/v1/flows")
+    }
+    ways = [*pairwise(paths[a.mac, b.mac]), *pairwise(paths[b.mac, a.mac])]
+    shapes = [lab.link(*way).shape(way[0]) for way in ways]
+    return len(ways), sum(s.delay_ms + PING_BYTES * 8e-3 / s.rate_mbps for s in shapes), took
+
+
 def main():
     link_alone()
     one_hop(2)
-    one_hop(20)
+    one_hop(50)
+    if not backbone() <= TARGET_MS:
+        sys.exit(f"the target of {TARGET_MS} ms a hop is missed")
 
 
 if __name__ == "__main__":
