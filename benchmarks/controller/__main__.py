@@ -11,6 +11,7 @@ from benchmarks.controller import speed
 from benchmarks.controller.bench import QUICK, Options, Row, medians
 from benchmarks.controller.bridges import bridge_setup, bridges
 from benchmarks.controller.load.network import BenchmarkError
+from benchmarks.controller.monitoring import monitoring
 from benchmarks.controller.profile import PY_SPY
 from benchmarks.controller.reroute import reroute
 from benchmarks.controller.scale import scale
@@ -24,6 +25,7 @@ MEASURES = {
     "setup": speed.setup,
     "bridge-setup": bridge_setup,
     "tail": speed.tail,
+    "monitoring": monitoring,
     "scale": scale,
     "reroute": reroute,
     "takeover": takeover,

@@ -6,10 +6,10 @@ from itertools import islice
 from benchmarks.controller.bench import Bench, Options, Row, bench
 from benchmarks.controller.load.network import mesh
 from benchmarks.controller.load.traffic import random_flows, set_up, verify
+from benchmarks.controller.monitoring import SETTLE_TIME, monitoring_rows
 from benchmarks.controller.process import OURS
 
 _ABOUT_TEN = 12
-_SETTLE_TIME = 2
 
 
 def scale(options: Options) -> Iterator[Row]:
@@ -35,15 +35,12 @@ def scale(options: Options) -> Iterator[Row]:
             },
         )
 
-        cores = _idle_cores(run, options, f"{count} flows")
-        verify(network, flows)
         where = f"{size:,} switches, {count:,} flows"
+        yield from monitoring_rows(run, options, where)
+        verify(network, flows)
         slowest = f"slowest of {len(network.echo_times):,}: {max(network.echo_times):.2f} s"
         yield Row(f"{where}: missed echoes", slowest, network.missed_echoes, "", at_most=0)
         yield Row(f"{where}: dropped switches", "", network.dropped_connections, "", at_most=0)
-        lost = controller.log().count(" is down: ")
-        yield Row(f"{where}: false link losses", "", lost, "", at_most=0)
-        yield Row(f"{where}: idle monitoring", "", cores, " cores", at_most=0.5)
         yield Row(f"{where}: peak memory", "", controller.memory_mb(peak=True), " MB", at_most=1000)
         yield from run.troubles()
 
@@ -61,7 +58,7 @@ def _cost_of_switches(run: Bench, options: Options) -> dict[str, float]:
 
 
 def _idle_cores(run: Bench, options: Options, what: str) -> float:
-    run.network.run_for(_SETTLE_TIME)
+    run.network.run_for(SETTLE_TIME)
     with run.controller.measure(f"idle with {what}") as usage:
         run.network.run_for(options.steady_seconds)
     return usage.cpu_seconds / usage.seconds

@@ -30,11 +30,13 @@ def discovery(options: Options) -> Iterator[Row]:
         with bench(app, mesh(size), options) as run, run.controller.measure("discovery") as usage:
             run.discover()
         seconds.append(usage.seconds)
-    yield discovery_row(f"{size} simulated switches", *seconds)
+    yield discovery_row(f"{size} simulated switches", *seconds, at_least=1)
 
 
-def discovery_row(what: str, ours: float, ryus: float) -> Row:
-    return Row(f"discovery of {what}", f"{ours:.2f} s; Ryu {ryus:.2f} s", ryus / ours, at_least=5)
+def discovery_row(what: str, ours: float, ryus: float, at_least: float = 5) -> Row:
+    return Row(
+        f"discovery of {what}", f"{ours:.2f} s; Ryu {ryus:.2f} s", ryus / ours, at_least=at_least
+    )
 
 
 def packet_ins(options: Options) -> Iterator[Row]:

@@ -90,7 +90,9 @@ def host_view(host: Host) -> schemas.Host:
 
 
 def link_view(controller: Controller, link: Link) -> schemas.Link:
-    policies = {_public_name(metric): policy for metric, policy in link.policies.items()}
+    policies = {
+        _public_name(name): each for name, each in controller.view.policies_of(link).items()
+    }
     measured = {_public_name(name): value for name, value in controller.view.measured(link).items()}
     sender = controller.context.topology.port(link.key.src)
     return {

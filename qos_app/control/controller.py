@@ -299,10 +299,10 @@ class Controller:
         self.broadcast.link_down(link.key)
         self._upset(self._ledger.on_link.get(link.key, ()))
 
-    def _role_changed(self, port: Port) -> None:
+    def _role_changed(self, port: Port, before: Role) -> None:
         self._segments.wake()
         self.broadcast.role_changed(port)
-        if port.at.dpid not in self._stale_punts:
+        if Role.EDGE in (before, port.role) and port.at.dpid not in self._stale_punts:
             self._stale_punts.add(port.at.dpid)
             self.context.schedule.after(0, partial(self._install_punts, port.at.dpid))
         if port.role is Role.EDGE:

@@ -1,8 +1,6 @@
 """Rates from counters, and delay and jitter from probes."""
 
 from collections import deque
-from itertools import pairwise
-from statistics import median_low
 
 # A rate over less than this is mostly chance, so the reading counts toward the next.
 _SHORTEST_PERIOD = 0.05
@@ -41,15 +39,16 @@ class DelayFilter:
     are forgotten at once. Jitter is the median change from one timing to the next.
     """
 
-    __slots__ = ("_kept", "_latest", "_least", "count", "delay", "jitter")
+    __slots__ = ("_changes", "_kept", "_latest", "_least", "_lowest", "count", "delay", "jitter")
 
     def __init__(self) -> None:
         self.delay = 0.0
         self.jitter = 0.0
         self.count = 0
-        self._least = float("inf")
+        self._least = self._lowest = float("inf")
         self._kept: deque[float] = deque(maxlen=_TIMINGS_FOR_DELAY)
         self._latest: deque[tuple[float, float]] = deque(maxlen=_TIMINGS_FOR_JITTER)
+        self._changes: deque[float] = deque(maxlen=_TIMINGS_FOR_JITTER - 1)
 
     @property
     def rise(self) -> float:
@@ -65,15 +64,24 @@ class DelayFilter:
         if blur > _STEP_MS:
             timing = min(timing, max(self.delay, timing - blur))
         self.count += 1
-        self._kept.append(timing)
-        self._latest.append((now, timing))
+        kept, latest, changes = self._kept, self._latest, self._changes
+        if latest:
+            changes.append(abs(timing - latest[-1][1]))
+        kept.append(timing)
+        latest.append((now, timing))
+        step = _STEP_MS + _STEP_SHARE * self.delay
+        # A rise needs this timing to be high, and a fall at least the lowest one to be low.
+        if timing > self.delay + step or min(timing, self._lowest) < self.delay - step:
+            self._heed_step(now, window, step)
+        ordered = sorted(self._kept)
+        self.delay, self._lowest = ordered[len(ordered) // 8], ordered[0]
+        if self.delay < self._least:
+            self._least = self.delay
+        # Of just a few changes, one hiccup would be most.
+        self.jitter = sorted(changes)[(len(changes) - 1) // 2] if len(changes) > 3 else 0.0
+
+    def _heed_step(self, now: float, window: float, step: float) -> None:
         recent = [value for at, value in self._latest if now - at <= window]
         ordered, outliers = sorted(recent), len(recent) // 4
-        step = _STEP_MS + _STEP_SHARE * self.delay
         if ordered[0] > self.delay + step or ordered[-1 - outliers] < self.delay - step:
             self._kept = deque(recent, _TIMINGS_FOR_DELAY)
-        self.delay = sorted(self._kept)[len(self._kept) // 8]
-        self._least = min(self._least, self.delay)
-        changes = [abs(b[1] - a[1]) for a, b in pairwise(self._latest)]
-        # Of just a few changes, one hiccup would be most.
-        self.jitter = median_low(changes) if len(changes) > 3 else 0.0

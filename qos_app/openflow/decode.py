@@ -16,7 +16,7 @@ from qos_app.openflow.framework import parser
 _NO_COUNT = (1 << 64) - 1
 _NO_DURATION = (1 << 32) - 1
 _DATAPATH = SimpleNamespace(ofproto=of, ofproto_parser=parser)
-_MULTIPART_BODY = 16
+_MULTIPART_BODY = _STATUS_PORT = 16
 _WORD = struct.Struct("!I")
 _IN_PORT_FIELD = b"\x80\x00\x00\x04"
 _PACKET_IN = struct.Struct("!15xBQ2xH")
@@ -24,6 +24,7 @@ _FLOW_REMOVED = struct.Struct("!8xQ2xB")
 _FLOW_STATS = struct.Struct("!H22xQ8xQ")
 _AGGREGATE = struct.Struct("!32xI")
 _PORT_STATS = struct.Struct("!I4x8Q32xII")
+_PORT = struct.Struct("!I4x6s2x16sII16xI4x")
 _WITH_LENGTHS = (of.OFPMP_GROUP_DESC, of.OFPMP_METER_CONFIG)
 _PORT_DISABLED = of.OFPPC_PORT_DOWN | of.OFPPC_NO_RECV | of.OFPPC_NO_FWD | of.OFPPC_NO_PACKET_IN
 _PORT_DEAD = of.OFPPS_LINK_DOWN | of.OFPPS_BLOCKED
@@ -63,6 +64,8 @@ def parsed(message: bytes) -> Any:
 def entries(reply: bytes) -> list[Any]:
     if len(reply) < _MULTIPART_BODY or not _is_well_framed(reply):
         raise MalformedMessageError
+    if len(reply) == _MULTIPART_BODY:
+        return []
     body = parsed(reply).body
     return body if isinstance(body, list) else [body]
 
@@ -135,11 +138,27 @@ def is_real_port(number: int) -> bool:
     return 0 < number <= of.OFPP_MAX or number == of.OFPP_LOCAL
 
 
-def port_description(port: Any) -> PortDescription:
-    is_down = port.config & _PORT_DISABLED or port.state & _PORT_DEAD
-    name = port.name.decode(errors="replace") if isinstance(port.name, bytes) else port.name
-    mac = int(port.hw_addr.replace(":", ""), 16)
-    return PortDescription(port.port_no, name, mac, not is_down, port.curr_speed / 1000)
+def port_descriptions(reply: bytes) -> list[PortDescription]:
+    """Of the real ports among them."""
+    if len(reply) < _MULTIPART_BODY or (len(reply) - _MULTIPART_BODY) % _PORT.size:
+        raise MalformedMessageError
+    ports = _PORT.iter_unpack(reply[_MULTIPART_BODY:])
+    return [_described(*port) for port in ports if is_real_port(port[0])]
+
+
+def port_status(message: bytes) -> tuple[int, PortDescription]:
+    """Its reason, and the port."""
+    if len(message) != _STATUS_PORT + _PORT.size:
+        raise MalformedMessageError
+    return message[8], _described(*_PORT.unpack_from(message, _STATUS_PORT))
+
+
+def _described(
+    number: int, mac: bytes, name: bytes, config: int, state: int, kbps: int
+) -> PortDescription:
+    is_up = not (config & _PORT_DISABLED or state & _PORT_DEAD)
+    text = name.partition(b"\0")[0].decode(errors="replace")
+    return PortDescription(number, text, int.from_bytes(mac, "big"), is_up, kbps / 1000)
 
 
 def queues(statistics: list[Any]) -> Queues:

@@ -8,13 +8,13 @@ probe and take links for hosts' ports, so the switch is not served.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from qos_app.control.common.frames import CONTROLLER_MAC
 from qos_app.control.common.journal import Journal
 from qos_app.control.common.match import LLDP
 from qos_app.control.common.rules import CONTROLLER, Kind, Rule
 from qos_app.control.common.schedule import Schedule
+from qos_app.control.network.topology import PortDescription
 from qos_app.control.pipeline.punts import PROBE_KEY
 from qos_app.openflow import cookies, decode, encode
 from qos_app.openflow.framework import ofproto as of
@@ -78,7 +78,9 @@ class Entrances:
         if trial.on_open:
             self._add_the_rule_for_probes(session, trial)
         if trial.unanswered:  # table 0 may lead on only from real ports
-            session.ask(encode.LIST_PORTS, partial(_send_from_ports, session))
+            session.ask(
+                encode.LIST_PORTS, partial(_send_from_ports, session), decode.port_descriptions
+            )
         session.send(encode.packet_out(_INTO_TABLE_0, TRIAL_FRAME))
         trial.unanswered += 1
         self._schedule.after(_PERIOD, partial(self._try, session))
@@ -103,7 +105,6 @@ class Entrances:
         self._journal.fault("unreachable_tables", f"switch {session.dpid} is not served: {cause}")
 
 
-def _send_from_ports(session: Session, ports: list[Any] | None) -> None:
+def _send_from_ports(session: Session, ports: list[PortDescription] | None) -> None:
     for port in ports or ():
-        if decode.is_real_port(port.port_no):
-            session.send(encode.packet_out(_INTO_TABLE_0, TRIAL_FRAME, port.port_no))
+        session.send(encode.packet_out(_INTO_TABLE_0, TRIAL_FRAME, port.number))

@@ -277,15 +277,15 @@ class Fabric:
             self.controller.channel_timed(session.dpid, seconds)
 
     def _port_status(self, session: Session, message: bytes, arrived_at: float) -> None:
-        status = decode.parsed(message)
+        reason, port = decode.port_status(message)
         if not session.is_ready:
             session.early_reports.append(message)
-        elif not decode.is_real_port(status.desc.port_no):
+        elif not decode.is_real_port(port.number):
             pass
-        elif status.reason == of.OFPPR_DELETE:
-            self.controller.port_removed(Endpoint(session.dpid, status.desc.port_no))
+        elif reason == of.OFPPR_DELETE:
+            self.controller.port_removed(Endpoint(session.dpid, port.number))
         else:
-            self.controller.port_changed(session.dpid, decode.port_description(status.desc))
+            self.controller.port_changed(session.dpid, port)
 
     def _flow_removed(self, session: Session, message: bytes, arrived_at: float) -> None:
         cookie, reason = decode.flow_removed(message)

@@ -11,7 +11,7 @@ from qos_app.openflow import cookies, decode, encode
 from qos_app.openflow.encode import Failover
 from qos_app.openflow.framework import ofproto as of
 from qos_app.openflow.listed_rules import listed_rules, with_group
-from qos_app.openflow.session import Session
+from qos_app.openflow.session import Reader, Session
 
 _QUESTIONS = {
     "meter_features": encode.METER_FEATURES,
@@ -52,9 +52,12 @@ def survey(session: Session, table_id: int, then: Callable[[Survey | None], None
 
     # The lists must show every change that was sent before.
     session.fence()
+    readers: dict[str, Reader] = {
+        "rules": partial(listed_rules, session.dpid),
+        "ports": decode.port_descriptions,
+    }
     for name, question in _QUESTIONS.items():
-        read = partial(listed_rules, session.dpid) if name == "rules" else decode.entries
-        session.ask(question, partial(answered, name), read)
+        session.ask(question, partial(answered, name), readers.get(name, decode.entries))
 
 
 def count_bytes(
@@ -81,7 +84,7 @@ def _read(table_id: int, answers: dict[str, list[Any]]) -> Survey:
     for table, rule in answers["rules"]:
         by_table.setdefault(table, []).append(with_group(rule, groups))
     return Survey(
-        [decode.port_description(p) for p in answers["ports"] if decode.is_real_port(p.port_no)],
+        answers["ports"],
         Features(
             meters=capacity > 0,
             groups=any(map(decode.has_failover, answers["group_features"])),

@@ -2,6 +2,7 @@ import pytest
 
 from qos_app.api.network_views import link_view
 from qos_app.linkstate import POLICIES
+from tests.model.client import Client
 from tests.model.networks import VOICE, link, running
 from tests.model.switch import Port
 
@@ -118,3 +119,63 @@ def test_every_advertised_interval_holds_the_measured_value(policy):
             )
     counts = world.context.journal.counts
     assert 0 < counts["updates"] < counts["samples"] / 2
+
+
+@pytest.fixture
+def large(monkeypatch):
+    """A line whose four link directions are three times too many, with one of them booked."""
+    monkeypatch.setattr("qos_app.control.network.context._UNBOOKED_PER_SECOND", 4 / 3)
+    monkeypatch.setattr("qos_app.control.network.prober._PROBES_PER_SECOND", 1)
+    world = running([(1, 2), (2, 3)])
+    api = Client(world)
+    url = api.reserve(1, 2, 7000, bandwidth="1Mbps")
+    world.run(4)
+    return world, api, url
+
+
+def test_in_a_large_network_only_links_with_no_booking_take_turns(large):
+    world, _, _ = large
+    ports = [world.switches[dpid].ports[2] for dpid in (1, 3)]
+    before = [port.tx_packets for port in ports]
+    world.run(12)
+    assert [port.tx_packets - sent for port, sent in zip(ports, before, strict=True)] == [12, 4]
+    send_mbps(world, 4, 5)
+    world.run(3.3)
+    assert measured(world)["available_mbps"] == pytest.approx(5, abs=0.1)
+
+
+@pytest.mark.parametrize(("ends", "least", "most"), [((1, 2), 2, 3.3), ((3, 2), 6, 10)])
+def test_a_link_of_a_large_network_is_dropped_after_three_of_its_own_probes(
+    large, ends, least, most
+):
+    world, _, _ = large
+    world.cable(*ends).loss = 1
+    assert least <= world.run_until(lambda: link(world, *ends) is None, timeout=12) <= most
+
+
+def test_bookings_that_come_and_go_make_no_link_seem_late(large):
+    world, api, url = large
+    for tenths in range(5, 35, 3):
+        api.release(url)
+        world.run(tenths / 10)
+        url = api.reserve(1, 2, 7000, bandwidth="1Mbps", max_delay="5ms")
+        for _ in range(15):
+            world.run(0.1)
+            assert not world.context.topology.late
+    assert "link-down" not in [event.kind for event in world.context.journal.events]
+
+
+def test_a_controller_that_falls_behind_monitors_less_often_and_loses_no_link():
+    world = running([(1, 2)])
+    port = world.switches[1].ports[2]
+
+    def probes_in(seconds, waiting):
+        world.context.schedule.blur = waiting
+        world.run(25)
+        before = port.tx_packets
+        world.run(seconds)
+        return port.tx_packets - before
+
+    assert probes_in(4, waiting=2) == pytest.approx(5, abs=1)
+    assert probes_in(1, waiting=0) == pytest.approx(5, abs=1)
+    assert "link-down" not in [event.kind for event in world.context.journal.events]

@@ -24,12 +24,14 @@ class Changes:
         noise = max(_NOTICED_MS, _NOTICED_SHARE * tightest_limit_ms)
         yield from topology.late | topology.crowded
         for link in topology.links.values():
-            latest = link.quality
-            if latest.is_worse_than(link.best, noise):
-                link.best = latest
+            # Spelled out, since this runs for every link several times an interval.
+            delay, jitter, loss = link.delay_ms, link.timing.jitter, link.losses.admitted
+            best_delay, best_jitter, best_loss = link.best
+            if delay > best_delay + noise or jitter > best_jitter + noise or loss > best_loss:
+                link.best = link.quality
                 yield link.key
-            elif latest != link.best:
-                link.best = Quality(*map(min, latest, link.best))
+            elif delay < best_delay or jitter < best_jitter or loss < best_loss:
+                link.best = Quality(*map(min, link.quality, link.best))
 
     def any_improved(self) -> bool:
         """Since the last call."""

@@ -10,7 +10,8 @@ from qos_app.control.network.dataplane import Dataplane
 from qos_app.control.network.islands import Islands
 from qos_app.control.network.topology import Endpoint, LinkKey, Topology
 
-_LINKS_PER_SECOND = 1250
+# Of link directions. Beyond these, monitoring would leave no time for anything else.
+_BOOKED_PER_SECOND, _UNBOOKED_PER_SECOND = 4000, 1250
 _UNLIMITED_BPS = 1 << 62
 
 
@@ -44,6 +45,8 @@ class Context:
     bookings: Bookings = field(default_factory=Bookings)
     limits_kbps: dict[Endpoint, int] = field(default_factory=dict)
     """The ports whose unbooked traffic shares a meter. Only the isolator writes this."""
+    lag: float = 0.0
+    """How many seconds the switches' messages have lately had to wait for the controller."""
     drained: set[Place] = field(default_factory=set)
 
     @property
@@ -57,8 +60,14 @@ class Context:
 
     @property
     def interval(self) -> float:
-        """As configured, unless the network is so large that monitoring would leave no time."""
-        return max(self.settings.interval, self.topology.most_links / _LINKS_PER_SECOND)
+        """As configured, unless too many links have bookings, or the controller falls behind."""
+        by_size = self.topology.most_booked_links / _BOOKED_PER_SECOND
+        return max(self.settings.interval, by_size, 2 * self.lag)
+
+    @property
+    def unbooked_turns(self) -> int:
+        """A link with no booking is monitored once in this many intervals."""
+        return round(len(self.topology.links) / _UNBOOKED_PER_SECOND / self.interval) or 1
 
     def priority_queue(self, dpid: int, port: int) -> int | None:
         queue, switch = self.settings.priority_queue, self.topology.switches.get(dpid)

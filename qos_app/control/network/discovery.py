@@ -8,6 +8,7 @@ live and die apart.
 import logging
 from collections.abc import Callable, Iterable, Sized
 from dataclasses import dataclass
+from math import inf
 
 from qos_app.control.network import probes
 from qos_app.control.network.context import Context
@@ -26,6 +27,7 @@ from qos_app.linkstate.estimators import DelayFilter
 
 SILENT_INTERVALS = 3
 _RULE_LAG = 0.1  # Open vSwitch may act on its cache for a moment after it confirms a rule.
+_LAG_MEMORY = 0.95  # Slowly, or a probe at the old pace would seem late at the new.
 _FRESH_PORT_TIME = 2.0
 _UNKNOWN_PEER_TIME = 60.0
 MAX_NEW_LINK_DELAY = 2.0
@@ -36,7 +38,8 @@ class Listeners:
     link_up: Callable[[Link], None]
     link_timed: Callable[[Link], None]
     link_down: Callable[[Link], None]
-    role_changed: Callable[[Port], None]
+    role_changed: Callable[[Port, Role], None]
+    """With the role that it had."""
     hosts_at: Callable[[Endpoint], Sized]
 
 
@@ -48,6 +51,8 @@ class Discovery:
         self.prober = Prober(context, secret, self.settle)
         self._listeners = listeners
         self._interval_since = float("-inf")
+        self._least_wait = inf
+        """Of any echo since the last check. One switch's backlog is not the controller's."""
         context.schedule.every(lambda: context.interval / 4, self._check_silence)
 
     def switch_up(
@@ -148,14 +153,15 @@ class Discovery:
     def set_role(self, port: Port, role: Role) -> None:
         if port.role is role:
             return
-        port.role, port.role_since = role, self._context.now
+        before, port.role, port.role_since = port.role, role, self._context.now
         self._topology.probing.discard(port.at)
-        self._listeners.role_changed(port)
+        self._listeners.role_changed(port, before)
         if role is Role.EDGE and port.at in self._context.islands.segments:
             self.prober.probe_quickly(port)
 
     def channel_timed(self, switch: Switch, seconds: float) -> None:
-        self._add_timing(switch.round_trip, seconds)
+        self._least_wait = min(self._least_wait, self._context.schedule.blur)
+        self._add_timing(switch.round_trip, seconds, self.prober.window * self.prober.turns)
 
     def check_probe(self, port: Port, frame: bytes) -> tuple[Port, probes.Probe] | None:
         """The probe in a frame and the port that sent it, if it is ours and can be believed."""
@@ -180,7 +186,8 @@ class Discovery:
             if segments.get(port.at) == segments.get(origin.at):
                 origin.heard = Hearing(port.at, self._context.now)
             return
-        link = self._topology.links.get(LinkKey(origin.at, port.at))
+        link = self._topology.leaving.get(origin.at)
+        link = link if link and link.key.dst == port.at else None
         if probe.sequence <= origin.last_probe_back:
             if link is None:  # on a link, probes just overtook each other
                 self._reject(port, "was seen before")
@@ -224,7 +231,7 @@ class Discovery:
         if is_mutual:
             self._add_cable(origin, port, transit)
         if is_mutual or is_news:
-            self.prober.probe(port)
+            self.prober.probe(port, may_be_wide=False)
 
     def _add_cable(self, origin: Port, port: Port, transit: float) -> None:
         key = LinkKey(origin.at, port.at)
@@ -238,17 +245,20 @@ class Discovery:
         self.add_link(Link(key, heard_at=self._context.now), transit)
 
     def _time(self, link: Link, transit: float) -> None:
-        self._add_timing(link.timing, transit)
-        # A switch's first echoes wait behind its start-up. Too high a delay is the safer error.
-        channels = [self._topology.switches[end.dpid].round_trip for end in link.key]
-        known = sum(channel.delay for channel in channels if channel.count >= SETTLE_PROBES)
-        link.delay_ms = max(0.0, round(link.timing.delay - known / 2, 2))
-        link.heard_at = self._context.now
+        self._add_timing(link.timing, transit, self.prober.window + 2.5 * link.unprobed_s)
+        delay_ms = link.timing.delay
+        for end in link.key:
+            channel = self._topology.switches[end.dpid].round_trip
+            # A switch's first echoes wait behind its start-up. Too high a delay is the safer error.
+            if channel.count >= SETTLE_PROBES:
+                delay_ms -= channel.delay / 2
+        link.delay_ms = round(delay_ms, 2) if delay_ms > 0 else 0.0
+        link.heard_at, link.unprobed_s = self._context.schedule.now, 0.0
         self._topology.late.discard(link.key)
 
-    def _add_timing(self, timings: DelayFilter, seconds: float) -> None:
+    def _add_timing(self, timings: DelayFilter, seconds: float, window: float) -> None:
         schedule = self._context.schedule
-        timings.add(seconds * 1000, schedule.now, self._window(), schedule.blur * 1000)
+        timings.add(seconds * 1000, schedule.now, window, schedule.blur * 1000)
 
     def _may_face_its_peer(self, port: Port) -> bool:
         """No probe came back, but the link that it had may just be silent."""
@@ -260,18 +270,20 @@ class Discovery:
     def _reject(self, port: Port, why: str) -> None:
         self._context.journal.fault("rejected_probes", f"a probe at {port.at} {why}")
 
-    def _window(self) -> float:
-        return max(self._context.interval, 2.5 * self.prober.period)
-
     def _check_silence(self) -> None:
+        if self._least_wait < inf:
+            self._context.lag = max(self._least_wait, _LAG_MEMORY * self._context.lag)
+            self._least_wait = inf
         now, interval = self._context.now, self._context.interval
-        late = now - max(1.5 * interval, self._window())
+        late = now - max(1.5 * interval, self.prober.window)
         silent = now - SILENT_INTERVALS * interval
         if self._interval_since > late:
             return
-        for link in [link for link in self._topology.links.values() if link.heard_at < late]:
+        links = self._topology.links.values()
+        for link in [link for link in links if link.heard_at + link.unprobed_s < late]:
             hears_since = self._topology.switches[link.key.dst.dpid].hears_since
-            if max(link.heard_at, link.carried_at, self._interval_since, hears_since) < silent:
+            alive_at = max(link.heard_at, link.carried_at, self._interval_since, hears_since)
+            if alive_at + link.unprobed_s < silent:
                 self._drop(link, "it fell silent")
             else:
                 self._topology.late.add(link.key)

@@ -83,7 +83,10 @@ class Isolator:
         new = [each for each in (at, Endpoint(at.dpid, TREE)) if each not in self._limits]
         self._limits.update(dict.fromkeys(new, 0))
         self._count_bookings(port)
-        self._share_out(at.dpid)
+        if port.booked_kbps or at.dpid in self._flood_limits:
+            self._share_out(at.dpid)
+        else:
+            self._set(dict.fromkeys([at, *new], _NO_LIMIT_KBPS))
         for each in new:
             self._on_change(each)
 
@@ -133,6 +136,9 @@ class Isolator:
         else:
             self._flood_limits.pop(dpid, None)
         wanted[tree] = self._flood_limits.get(dpid, _NO_LIMIT_KBPS)
+        self._set(wanted)
+
+    def _set(self, wanted: dict[Endpoint, int]) -> None:
         for at, kbps in wanted.items():
             if self._limits.get(at, kbps) != kbps:
                 self._limits[at] = kbps

@@ -9,7 +9,7 @@ from qos_app import routing
 from qos_app.control.common.settings import Demands
 from qos_app.control.network.context import Context
 from qos_app.control.network.topology import Link, LinkKey, Topology
-from qos_app.linkstate import Demand, MetricScale, make_policy
+from qos_app.linkstate import Demand, MetricScale, UpdatePolicy, make_policy
 
 BANDWIDTH = "bandwidth_mbps"
 METRICS = (BANDWIDTH, "delay_ms", "jitter_ms", "loss")
@@ -42,7 +42,7 @@ class _Snapshot:
             )
             self._version = topology.version
         elif self.changed:
-            self._network = self._network.updated(map(self._describe, self.changed))
+            self._network = self._network.updated(map(self._describe, list(self.changed)))
         self.changed.clear()
         return self._network
 
@@ -99,28 +99,41 @@ class LinkView:
             self._demand[metric].observe(amount, now)
 
     def start_advertising(self, link: Link) -> None:
-        capacity = link.capacity_mbps
-        scales = {BANDWIDTH: MetricScale(False, capacity, capacity, capacity / 200), **self._scales}
-        link.policies = {
-            metric: make_policy(self._context.settings.updates, scale, self._demand[metric])
-            for metric, scale in scales.items()
-        }
-        self.sample(link, METRICS)
+        """A new link's policies are made when they are first needed, so discovery need not wait."""
+        if link.policies:
+            link.policies = {}
+            self.policies_of(link)
         self._advertised.changed.add(link)
+        self._exact.changed.add(link)
+
+    def policies_of(self, link: Link) -> dict[str, UpdatePolicy]:
+        if not link.policies:
+            capacity, settings = link.capacity_mbps, self._context.settings.updates
+            bandwidth = MetricScale(False, capacity, capacity, capacity / 200)
+            link.policies = {
+                metric: make_policy(settings, scale, self._demand[metric])
+                for metric, scale in {BANDWIDTH: bandwidth, **self._scales}.items()
+            }
+            self._observe(link, self.measured(link))
+        return link.policies
 
     def stop_advertising(self, link: Link) -> None:
         self._advertised.changed.discard(link)
         self._exact.changed.discard(link)
         self._unsampled.pop(link, None)
 
-    def sample(self, link: Link, metrics: Iterable[str]) -> None:
-        measured = self.measured(link)
-        for metric in metrics:
-            self._observe(link, metric, measured[metric])
+    def sample_counters(self, link: Link) -> None:
+        self._sample(link, {BANDWIDTH: self.available_mbps(link), "loss": link.losses.loss})
+
+    def sample_loss(self, link: Link) -> None:
+        self._sample(link, {"loss": link.losses.loss})
 
     def sample_timing(self, link: Link) -> None:
-        self._observe(link, "delay_ms", min(link.delay_ms, _LONGEST_MS))
-        self._observe(link, "jitter_ms", min(link.timing.jitter, _LONGEST_MS))
+        if link.policies:
+            delay, jitter = min(link.delay_ms, _LONGEST_MS), min(link.timing.jitter, _LONGEST_MS)
+            self._observe(link, {"delay_ms": delay, "jitter_ms": jitter})
+        else:
+            self._exact.changed.add(link)
 
     def sample_bandwidth(self, keys: Iterable[LinkKey]) -> None:
         """The exact view follows each booking. Policies see the result of all those in an event."""
@@ -137,24 +150,32 @@ class LinkView:
         unsampled, self._unsampled = self._unsampled, {}
         has_changed = False
         for link in unsampled:
-            has_changed |= self._observe(link, BANDWIDTH, self.available_mbps(link))
+            has_changed |= self._sample(link, {BANDWIDTH: self.available_mbps(link)})
         return has_changed
 
-    def _observe(self, link: Link, metric: str, value: float) -> bool:
-        counts = self._context.journal.counts
-        counts["samples"] += 1
-        self._exact.changed.add(link)
-        if is_update := link.policies[metric].observe(value, self._context.schedule.now):
-            counts["updates"] += 1
-            self._advertised.changed.add(link)
-            for listener in self._listeners:
-                listener(link, metric)
-        return is_update
+    def _sample(self, link: Link, values: dict[str, float]) -> bool:
+        if not link.policies:
+            self.policies_of(link)
+            return True
+        return self._observe(link, values)
 
-    @staticmethod
-    def _as_advertised(link: Link) -> routing.Link:
+    def _observe(self, link: Link, values: dict[str, float]) -> bool:
+        counts, now = self._context.journal.counts, self._context.schedule.now
+        counts["samples"] += len(values)
+        self._exact.changed.add(link)
+        has_changed = False
+        for metric, value in values.items():
+            if link.policies[metric].observe(value, now):
+                has_changed = True
+                counts["updates"] += 1
+                self._advertised.changed.add(link)
+                for listener in self._listeners:
+                    listener(link, metric)
+        return has_changed
+
+    def _as_advertised(self, link: Link) -> routing.Link:
         metrics, bounds = {"cost": link.cost}, {}
-        for metric, policy in link.policies.items():
+        for metric, policy in self.policies_of(link).items():
             low, metrics[metric], high = policy.advertised
             bounds[metric] = low, high
         return routing.Link(link.key.src.dpid, link.key.dst.dpid, metrics, link.key, bounds)

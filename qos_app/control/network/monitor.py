@@ -8,7 +8,7 @@ from typing import NamedTuple
 from qos_app.control.common.rules import Kind
 from qos_app.control.common.settings import PortSettings
 from qos_app.control.network.context import Context
-from qos_app.control.network.linkview import BANDWIDTH, LinkView
+from qos_app.control.network.linkview import LinkView
 from qos_app.control.network.topology import Link, Port, PortCounters, Switch
 from qos_app.linkstate.loss import Counters
 
@@ -43,7 +43,7 @@ class Monitor:
         self._context = context
         self._topology = context.topology
         self._view = view
-        self._round = 0
+        self._round = self._full_rounds = 0
         context.schedule.every(lambda: context.interval, self._poll_all)
 
     def configure(self, link: Link, *, anew: bool = False) -> None:
@@ -87,27 +87,38 @@ class Monitor:
 
     def _poll_all(self) -> None:
         """Polls go out close together, since loss compares the counters of two switches."""
-        context, switches = self._context, list(self._topology.connected())
+        context, topology = self._context, self._topology
         self._round += 1
+        booked = [link for key, link in topology.links.items() if key in context.bookings.reserved]
+        topology.most_booked_links = max(topology.most_booked_links, len(booked))
+        is_full = self._round % context.unbooked_turns == 0
+        due = topology.switches if is_full else {end.dpid for link in booked for end in link.key}
+        switches = list(topology.connected())
         counted, total = self._entries_to_count()
         rounds = 1 + total // _FLOWS_COUNTED_PER_ROUND
         gap = min(_POLL_GAP, context.interval / 2 / (len(switches) or 1))
         for number, switch in enumerate(switches):
             has_turn = (self._round + number) % rounds == 0
-            entries = [kind for kind, at in counted.items() if has_turn and switch.dpid in at]
-            poll = partial(context.dataplane.poll, switch.dpid, entries)
-            context.schedule.after(number * gap, poll)
+            entries = [k for k, at in counted.items() if switch.dpid in at] if has_turn else []
+            if entries or switch.dpid in due:
+                poll = partial(context.dataplane.poll, switch.dpid, entries)
+                context.schedule.after(number * gap, poll)
         replies_in = len(switches) * gap + context.interval / 8
-        context.schedule.after(replies_in, partial(self._measure_all, context.now))
+        measure = partial(self._measure_all, context.now, booked, is_full)
+        context.schedule.after(replies_in, measure)
 
-    def _measure_all(self, round_start: float) -> None:
-        # In a large network, links that carry only our probes take turns.
-        turns = 1 + len(self._topology.links) // _QUIET_LINKS_PER_ROUND
-        links = [
-            link
-            for number, link in enumerate(self._topology.links.values(), self._round)
-            if number % turns == 0 or link.is_stirring
-        ]
+    def _measure_all(self, round_start: float, booked: list[Link], is_full: bool) -> None:
+        links = booked
+        if is_full:
+            self._full_rounds += 1
+            # In a large network, links that carry only our probes take turns.
+            turns = 1 + len(self._topology.links) // _QUIET_LINKS_PER_ROUND
+            is_booked = set(booked).__contains__
+            links = [
+                link
+                for number, link in enumerate(self._topology.links.values(), self._full_rounds)
+                if number % turns == 0 or link.is_stirring or is_booked(link)
+            ]
         self._context.schedule.spread(links, partial(self._measure, round_start), slices=30)
 
     def _measure(self, round_start: float, link: Link) -> None:
@@ -117,7 +128,7 @@ class Monitor:
         if self._measure_loss(link, round_start):
             delay = self._context.interval / 8
             self._context.schedule.after(delay, partial(self._confirm_loss, link))
-        self._view.sample(link, (BANDWIDTH, "loss"))
+        self._view.sample_counters(link)
         link.is_stirring = bool(link.last_unbooked_mbps > _IDLE_MBPS or link.losses.loss)
 
     def _confirm_loss(self, link: Link) -> None:
@@ -127,23 +138,23 @@ class Monitor:
         def measure() -> None:
             if self._topology.links.get(link.key) is link:
                 self._measure_loss(link, asked_at)
-                self._view.sample(link, ("loss",))
+                self._view.sample_loss(link)
 
         for end in link.key:
             context.dataplane.poll(end.dpid, ())
         context.schedule.after(context.interval / 8, measure)
 
     def _measure_load(self, link: Link, sender: Port) -> None:
-        now, bookings = self._context.now, self._context.bookings
-        load = sender.tx.per_second * 8e-6
+        now, bookings = self._context.schedule.now, self._context.bookings
+        interval = self._context.interval
         if link.key in bookings.reserved:
             link.booked_at = now
-        unbooked = load - bookings.carried.get(link.key, 0) / 1e6
+        unbooked = sender.tx.per_second * 8e-6 - bookings.carried.get(link.key, 0) / 1e6
         previous, link.last_unbooked_mbps = link.last_unbooked_mbps, unbooked
-        if now - link.booked_at < 2.5 * self._context.interval:
+        if now - link.booked_at < 2.5 * interval:
             # Flow counters lag port counters, so one reading may show booked traffic as unbooked.
             unbooked = min(unbooked, previous)
-        is_idle = unbooked < _IDLE_MBPS / self._context.interval
+        is_idle = unbooked < _IDLE_MBPS / interval
         link.unbooked_mbps = 0.0 if is_idle else min(unbooked, link.capacity_mbps)
 
     def _measure_loss(self, link: Link, round_start: float) -> bool:
@@ -168,6 +179,8 @@ class Monitor:
 
     def _drops_only_best_effort(self, link: Link) -> bool:
         """The link is full, yet probes, which queue with admitted traffic, do not notice."""
+        if link.saturated_at <= link.probe_lost_at:
+            return False
         lately = self._context.now - 3.5 * self._context.interval
         behind_frames_ms = 2 * _FULL_FRAME_KBITS / link.capacity_mbps
         return (

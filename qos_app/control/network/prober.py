@@ -1,6 +1,7 @@
 """Decides when each port is probed, and sends the probes."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import count
 
@@ -18,6 +19,14 @@ _MAX_PROBES_PER_INTERVAL = 5
 _PROBES_PER_SECOND = 500
 
 
+@dataclass(slots=True)
+class _Burst:
+    """A switch's quick probes and echoes, which go out together."""
+
+    probes_left: dict[Port, int] = field(default_factory=dict)
+    echoes_left: int = 0
+
+
 class Prober:
     def __init__(self, context: Context, secret: bytes, settle: Callable[[Port], None]) -> None:
         self._context = context
@@ -25,20 +34,18 @@ class Prober:
         self._secret = secret
         self._settle = settle
         self._arrivals = count()
-
-    @property
-    def period(self) -> float:
-        return self._context.interval / self._probes_per_interval()
+        self._bursts: dict[int, _Burst] = {}
+        self._set_pace()
 
     def switch_up(self, switch: Switch) -> None:
         switch.probe_phase = phase(next(self._arrivals))
         self.plan_round(switch, 0)
-        for number in range(SETTLE_PROBES):
-            echo = partial(self._context.dataplane.time_channel, switch.dpid)
-            self._context.schedule.after(number * _QUICK_PERIOD, echo)
+        self._context.dataplane.time_channel(switch.dpid)
+        self._burst_of(switch.dpid).echoes_left = SETTLE_PROBES - 1
 
     def plan_round(self, switch: Switch, number: int) -> None:
         """Each switch keeps its own phase, or one stall would make their probes queue for good."""
+        self._set_pace()
         period, schedule = self.period, self._context.schedule
         wait = period - (schedule.now - switch.probe_phase * period) % period
         wait += period if wait < period / 4 else 0
@@ -49,43 +56,74 @@ class Prober:
         if not switch.is_connected or switch.probe_timer != timer:
             return
         self.plan_round(switch, number + 1)
-        # Host ports matter less: once an interval, and in a large network less often still.
-        rounds = max(self._probes_per_interval(), len(self._topology.links) // _PROBES_PER_SECOND)
-        everywhere = (number + switch.dpid) % rounds == 0
+        context, leaving = self._context, self._topology.leaving
+        is_its_turn = (number + switch.dpid) % self.turns == 0
+        everywhere = (number + switch.dpid) % self._host_turns == 0
+        has_probed = is_its_turn
         for port in switch.ports.values():
-            if port.at in self._context.islands.segments:
+            if port.at in context.islands.segments:
                 self.probe(port)
-            elif port.role is Role.LOOPED and self._context.now - port.role_since > _SHUT_OUT_TIME:
+            elif port.role is Role.LOOPED and context.now - port.role_since > _SHUT_OUT_TIME:
                 self._settle(port)
-            elif everywhere or port.role is Role.TRUNK:
+            elif everywhere or (is_its_turn and port.role is Role.TRUNK):
                 self.probe(port)
-        # After the probes, so that the time the switch takes to send them is not the link's.
-        self._context.dataplane.time_channel(switch.dpid)
+            elif (link := leaving.get(port.at)) and link.key in context.bookings.reserved:
+                self.probe(port)
+                has_probed = True
+            elif link:
+                link.unprobed_s += self.period
+        if has_probed:  # Last, so that the time the switch takes to send them is not the link's.
+            context.dataplane.time_channel(switch.dpid)
 
-    def probe_quickly(self, port: Port, left: int = SETTLE_PROBES) -> None:
+    def probe_quickly(self, port: Port) -> None:
         """Several probes, so that a lossy link is not taken for a host's port."""
-        if (link := self._topology.leaving.get(port.at)) and not link.sharers:
-            return
-        self.probe(port)
-        if left > 1:
-            self._context.schedule.after(_QUICK_PERIOD, lambda: self.probe_quickly(port, left - 1))
+        if not self._has_a_cable(port):
+            self.probe(port, may_be_wide=False)  # most cables show at the first
+            self._burst_of(port.at.dpid).probes_left[port] = SETTLE_PROBES - 1
 
-    def probe(self, port: Port) -> None:
+    def _has_a_cable(self, port: Port) -> bool:
+        link = self._topology.leaving.get(port.at)
+        return link is not None and not link.sharers
+
+    def _burst_of(self, dpid: int) -> _Burst:
+        if dpid not in self._bursts:
+            self._bursts[dpid] = _Burst()
+            self._context.schedule.after(_QUICK_PERIOD, partial(self._go_on_with_burst, dpid))
+        return self._bursts[dpid]
+
+    def _go_on_with_burst(self, dpid: int) -> None:
+        burst = self._bursts.pop(dpid)
+        for port, left in burst.probes_left.items():
+            if not self._has_a_cable(port):
+                self.probe(port)
+                if left > 1:
+                    self._burst_of(dpid).probes_left[port] = left - 1
+        if burst.echoes_left:
+            self._context.dataplane.time_channel(dpid)
+        if burst.echoes_left > 1:
+            self._burst_of(dpid).echoes_left = burst.echoes_left - 1
+
+    def probe(self, port: Port, may_be_wide: bool = True) -> None:
         if port.role is Role.DOWN:
             return
         port.probes_sent += 1
-        link = self._topology.leaving.get(port.at)
-        probe = probes.Probe(port.at, port.probes_sent, self._context.now)
-        frame = probes.encode(probe, port.description.mac, self._secret)
+        context, at, mac = self._context, port.at, port.description.mac
+        probe = probes.Probe(at, port.probes_sent, context.schedule.now)
         # Probes queue with admitted traffic, since its delay is the one that we promise.
-        queue = self._context.priority_queue(*port.at)
-        self._context.dataplane.send_probe(port.at, frame, queue)
-        if link is None or link.sharers:
+        queue = context.priority_queue(*at)
+        context.dataplane.send_probe(at, probes.encode(probe, mac, self._secret), queue)
+        if may_be_wide and ((link := self._topology.leaving.get(at)) is None or link.sharers):
             # Second, so that it never arrives over a cable that is not yet known for one.
-            frame = probes.encode(probe, port.description.mac, self._secret, is_wide=True)
-            self._context.dataplane.send_probe(port.at, frame, queue)
+            frame = probes.encode(probe, mac, self._secret, is_wide=True)
+            context.dataplane.send_probe(at, frame, queue)
 
-    def _probes_per_interval(self) -> int:
-        affordable = _PROBES_PER_SECOND * self._context.interval
-        links = len(self._topology.links) or 1
-        return max(1, min(_MAX_PROBES_PER_INTERVAL, int(affordable / links)))
+    def _set_pace(self) -> None:
+        interval, links = self._context.interval, len(self._topology.links) or 1
+        per_interval = int(_PROBES_PER_SECOND * interval / links)
+        per_interval = max(1, min(_MAX_PROBES_PER_INTERVAL, per_interval))
+        self.period = interval / per_interval
+        self.window = max(interval, 2.5 * self.period)
+        """For how long a probe's timing counts as recent."""
+        self.turns = self._context.unbooked_turns
+        # Host ports matter less: once an interval, and in a large network less often still.
+        self._host_turns = self.turns * max(per_interval, links // _PROBES_PER_SECOND)

@@ -38,7 +38,6 @@ def _tlv(kind: int, value: bytes) -> bytes:
     return (kind << 9 | len(value)).to_bytes(2, "big") + value
 
 
-@lru_cache(1 << 14)
 def _preamble(origin: Endpoint) -> bytes:
     # Not "dpid:", which Ryu's own discovery would take for one of its probes.
     return (
@@ -58,17 +57,18 @@ def _sign(to: bytes, body: bytes, secret: bytes) -> bytes:
     return blake2s(to + body, key=secret, digest_size=_SIGNATURE_SIZE).digest()
 
 
-def encode(probe: Probe, port_mac: int, secret: bytes, is_wide: bool = False) -> bytes:
+@lru_cache(1 << 14)
+def _head(origin: Endpoint, port_mac: int, is_wide: bool) -> bytes:
+    """All that comes before the body, which is the same in each probe of a port."""
     to, eth_type = (WIDE_ADDRESS, _EXPERIMENTAL) if is_wide else (_NEAREST_BRIDGE, _LLDP)
-    body = _BODY.pack(*probe.origin, probe.sequence, probe.sent_at)
-    return (
-        to
-        + port_mac.to_bytes(6, "big")
-        + eth_type
-        + _preamble(probe.origin)
-        + _tlv(127, _OUR_TLV + body + _sign(to, body, secret))
-        + _END
-    )
+    ours = _tlv(127, _OUR_TLV + bytes(_BODY.size + _SIGNATURE_SIZE))
+    return (to + port_mac.to_bytes(6, "big") + eth_type + _preamble(origin) + ours)[:_BODY_AT]
+
+
+def encode(probe: Probe, port_mac: int, secret: bytes, is_wide: bool = False) -> bytes:
+    origin, sequence, sent_at = probe
+    head, body = _head(origin, port_mac, is_wide), _BODY.pack(*origin, sequence, sent_at)
+    return head + body + _sign(head[:6], body, secret) + _END
 
 
 def sign_of_life(mac: int) -> bytes:

@@ -170,6 +170,8 @@ class Link:
     heard_at: float
     sharers: int = 0
     """Across a segment: how many links leave its port, this one included. A cable has none."""
+    unprobed_s: float = 0.0
+    """How much of the time since it was heard it has spent waiting for its turn to be probed."""
     carried_at: float = float("-inf")
     """When the counters last showed traffic arriving, which outweighs missing probes."""
     probes_heard: int = 0
@@ -220,7 +222,7 @@ class Topology:
         self.crowded: set[LinkKey] = set()
         """Links on which unbooked traffic queues or is dropped, while probes pass freely."""
         self.version = 0
-        self.most_links = 0
+        self.most_booked_links = 0
 
     def port(self, at: Endpoint) -> Port | None:
         switch = self.switches.get(at.dpid)
@@ -257,7 +259,6 @@ class Topology:
         self.links[link.key] = self.leaving[link.key.src] = self.arriving[link.key.dst] = link
         for end in link.key:
             self._at.setdefault(end, []).append(link)
-        self.most_links = max(self.most_links, len(self.links))
         self.version += 1
 
     def remove_link(self, key: LinkKey) -> None:

@@ -18,12 +18,13 @@ _LINK_LOCAL = Masked(0x0180C2000000, 0xFFFFFFFFFFF0)
 
 
 def punt_rules(switch: Switch, settings: Settings) -> list[Rule]:
+    services = punted_matches(tuple(service.selector for service in settings.services))
     punts = [
         Rule(switch.dpid, Kind.PUNT, priority, None, match, (CONTROLLER,))
         for priority, match in [
             (Priority.PROBE, Match(eth_type=LLDP)),
             (Priority.ANSWER, Match(eth_dst=CONTROLLER_MAC)),
-            *((Priority.SERVICE_PUNT, match) for match in punted_matches(settings.services)),
+            *((Priority.SERVICE_PUNT, match) for match in services),
             (Priority.MISS, Match()),
         ]
     ]

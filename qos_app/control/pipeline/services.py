@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
-from qos_app.control.common.match import Match
+from qos_app.control.common.match import Match, Selector
 from qos_app.control.common.settings import Service
 
 
@@ -50,9 +51,9 @@ class Classifier:
         return any(selector.covers(headers) for selector in selectors)
 
 
-def punted_matches(services: Sequence[Service]) -> list[Match]:
+@lru_cache(1)
+def punted_matches(selectors: tuple[Selector, ...]) -> tuple[Match, ...]:
     """The packets that may be a service's, as far as any switch can tell."""
-    selectors = [service.selector for service in services]
     whole = (match for selector in selectors for match in selector.widened().matches())
     pieces = (match for s in selectors if s.misses_fragments for match in s.fragments())
-    return list(dict.fromkeys([*whole, *pieces]))
+    return tuple(dict.fromkeys([*whole, *pieces]))
