@@ -41,7 +41,8 @@ def main() -> None:
 
 def change(site: sites.Site) -> None:
     def rules() -> list[list[str]]:
-        return [sorted(site.switch(node).flows()) for node in "amz"]
+        """Of flows. Those for broadcast change with any site's drain."""
+        return [sorted(r for r in site.switch(node).flows() if "dl_src" in r) for node in "amz"]
 
     url = site.reserve(7000, 6, max_hops=1)
     site.expect_policed("6 Mbit/s are booked", 6)
@@ -54,7 +55,10 @@ def change(site: sites.Site) -> None:
     stream, before = site.send(7000, 8.5), rules()
     with site.losing_nothing("11 Mbit/s are refused", stream):
         status, body = site.lab.api.patch(url, {"bandwidth": "11Mbps", "max_hops": 2})
-    expect((status, rules()) == (409, before), f"  no rule changes: {body.get('detail')}")
+    expect(
+        any(before) and (status, rules()) == (409, before),
+        f"  no rule changes: {body.get('detail')}",
+    )
     stream.close()
     site.expect_policed("  nor does the policer", 9)
 

@@ -113,8 +113,9 @@ def expiry(lab: Lab) -> None:
 
 
 def meters(switch: Switch) -> list[str]:
-    """Those of bookings. The ones that guard the controller count packets."""
-    return [line for line in switch.ofctl("dump-meters").splitlines() if "kbps" in line]
+    """Those that limit a rate. Others guard the controller, or are wide open until a booking."""
+    rates = re.findall(r"kbps.*\s+type=drop rate=(\d+)", switch.ofctl("dump-meters"))
+    return [kbps for kbps in rates if int(kbps) <= 10_000]
 
 
 def reconnection(lab: Lab) -> None:

@@ -89,6 +89,6 @@ def test_the_prompt_the_controller_and_the_doctor_reach_every_switch():
     assert result.returncode == 0
     assert "bridges: s1 s2 s3 s4 s5" in result.stdout
     assert re.search(r"(?s)\*\*\* s5 .*arp_op=9", result.stdout)
-    assert "the best on offer is 3" in result.stdout + result.stderr
+    assert "switch 2 port 1 has 3 free" in result.stderr
     assert re.search(r"switches +5", result.stdout)
     assert "bytes from 10.0.0.5" in result.stdout

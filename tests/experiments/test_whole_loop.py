@@ -8,6 +8,8 @@ from numpy.random import default_rng
 
 from qos_app.control.common.match import Selector
 from qos_app.control.common.settings import Demands, Settings
+from qos_app.control.requests.register import Terms
+from qos_app.control.requests.reservations import Request
 from qos_app.errors import InputError
 from qos_app.experiments import whole_loop as loop
 from qos_app.experiments.harness import Options
@@ -29,7 +31,8 @@ def test_the_controller_measures_what_the_model_holds():
     simulation, answers = Simulation(LINE, Settings(), seed=1), []
     controller = simulation.controller
     ends = map(simulation.address, "ac")
-    controller.reservations.reserve(*ends, Selector(), Demands(6), None, answers.append)
+    request = Request(*ends, Selector(), Terms(Demands(6)))
+    controller.reservations.reserve(request, None, answers.append)
     simulation.run_until(10)
     (flow,), links = answers, controller.context.topology.links
     assert len(links) == 4

@@ -160,8 +160,11 @@ class History:
             self.world.set_cut(cable)
         elif how == "slow":
             cable.delay_ms = 30
-        elif how == "silent":
+        elif how == "silent" and self.is_listed(cable):  # as in `restart`
             cable.silent_from.update(cable.ends)
+
+    def is_listed(self, cable):
+        return any(tuple(link["src"].values()) in cable.ends for link in self.api.get("/v1/links"))
 
     def run_out_of_room(self):
         switch, left = self.world.switches[self.pick(range(1, 7))], self.pick([0, 0, 1, 2])
