@@ -130,6 +130,7 @@ class Site:
         def look() -> tuple[bool, str]:
             starts = [stream.elapsed for stream in streams]
             crossed = self.crossed_by(*streams)
+            watch_all(streams if marks else (), 0)  # They may be in a long queue.
             dscps = [s.report().between(at).dscps for s, at in zip(streams, starts, strict=True)]
             holds = crossed == [links_of(way)] * len(streams) and dscps == [marks] * len(streams)
             return holds, f"{what}: links {listed(*crossed)}; DSCP {listed(*dscps)}"

@@ -42,7 +42,7 @@ def main() -> None:
 def change(site: sites.Site) -> None:
     def rules() -> list[list[str]]:
         """Of flows. Those for broadcast change with any site's drain."""
-        return [sorted(r for r in site.switch(node).flows() if "dl_src" in r) for node in "amz"]
+        return [sorted(r for r in site.switch(node).flows() if site.a.mac in r) for node in "amz"]
 
     url = site.reserve(7000, 6, max_hops=1)
     site.expect_policed("6 Mbit/s are booked", 6)

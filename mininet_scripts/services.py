@@ -99,7 +99,8 @@ def best_offer(flow: Any, limit: str) -> float:
 
 def expiry(lab: Lab) -> None:
     def leftovers() -> list[str]:
-        rules = [rule for switch in lab.switches for rule in switch.flows() if "dl_src" in rule]
+        rules = [rule for switch in lab.switches for rule in switch.flows()]
+        rules = [rule for rule in rules if any(host.mac in rule for host in lab.hosts)]
         return rules + [meter for switch in lab.switches for meter in meters(switch)]
 
     def booked() -> float:

@@ -22,7 +22,8 @@ from qos_app.openflow.entry import Entry, Surroundings
 from qos_app.openflow.port_ranges import spelled_out
 from qos_app.openflow.table import Table
 
-DRAIN_TIME = 1.0
+# Under a second, since a reservation's rules must be gone within one of its end.
+DRAIN_TIME = 0.8
 
 
 @dataclass(slots=True)

@@ -141,6 +141,14 @@ def test_rules_come_by_the_start_and_go_at_the_end_while_a_service_borrows(resta
     oracle.nothing_is_left_over()
 
 
+def test_every_rule_is_gone_within_a_second_of_the_end():
+    world, api, oracle = watched(LINE)
+    zero = world.now
+    api.reserve(1, 4, 7000, bandwidth="6Mbps", **during(world, 1, 2))
+    run_to(world, zero + 2.95)
+    oracle.nothing_is_left_over()
+
+
 @pytest.mark.parametrize("port", [7000, 7001])
 def test_one_reservation_follows_another_at_once(port):
     world, api, oracle = watched(LINE)
