@@ -16,8 +16,8 @@ from qos_app.control.common.match import UDP, Selector
 from qos_app.control.common.settings import Demands, Settings
 from qos_app.control.common.timeline import Span
 from qos_app.control.flows.flow import Flow
-from qos_app.control.flows.rejection import Rejection
 from qos_app.control.requests.register import Terms
+from qos_app.control.requests.rejection import Rejection
 from qos_app.control.requests.reservations import Request
 from qos_app.experiments.simulation import STEP_S, Simulation, quiet
 from qos_app.formats import read_topology

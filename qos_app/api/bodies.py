@@ -11,9 +11,9 @@ from qos_app.config import fields, places
 from qos_app.config.traffic import Asking, Packets
 from qos_app.control.common.settings import LAST_RESORT, Demands
 from qos_app.control.common.timeline import NEVER, Span
-from qos_app.control.flows.rejection import Obstacle, Rejection
 from qos_app.control.pipeline.placement import ADMITTED_DSCP
 from qos_app.control.requests.register import Terms
+from qos_app.control.requests.rejection import Obstacle, Rejection
 from qos_app.control.requests.reservations import Request
 
 MOST_RULES_PER_SWITCH = 96

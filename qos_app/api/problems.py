@@ -7,7 +7,7 @@ from flask import Response, jsonify
 from werkzeug.exceptions import HTTPException
 
 from qos_app.config.fields import format_moment
-from qos_app.control.flows.rejection import Obstacle, Rejection
+from qos_app.control.requests.rejection import Obstacle, Rejection
 
 _STATUSES = {
     Obstacle.UNKNOWN_HOST: HTTPStatus.UNPROCESSABLE_ENTITY,

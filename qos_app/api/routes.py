@@ -24,7 +24,7 @@ from qos_app.api.listing import encode, list_response
 from qos_app.api.operations import Operations
 from qos_app.api.problems import ProblemError
 from qos_app.control.controller import Controller
-from qos_app.control.flows.rejection import Rejection
+from qos_app.control.requests.rejection import Rejection
 from qos_app.errors import InputError
 
 T = TypeVar("T")

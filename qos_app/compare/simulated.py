@@ -13,10 +13,10 @@ from qos_app.config import Config
 from qos_app.control.common.match import UDP, Selector
 from qos_app.control.common.settings import Demands, PortSettings
 from qos_app.control.flows.flow import Flow
-from qos_app.control.flows.rejection import Rejection
 from qos_app.control.network.topology import Endpoint
 from qos_app.control.requests import reservations
 from qos_app.control.requests.register import Terms
+from qos_app.control.requests.rejection import Rejection
 from qos_app.emulation.wires import Shape
 from qos_app.experiments.fluid import FRAME_BYTES
 from qos_app.experiments.simulation import STEP_S, QuietWire, Simulation, Wire, link_ends, quiet

@@ -13,10 +13,8 @@ from qos_app.control.flows import usage
 from qos_app.control.flows.admission import Admission
 from qos_app.control.flows.flow import Flow
 from qos_app.control.flows.forwarding import Forwarding
-from qos_app.control.flows.records import DrainRecord, Record, Store
 from qos_app.control.flows.recovery import Recovery
 from qos_app.control.flows.watch import Watch
-from qos_app.control.flows.whereabouts import Whereabouts
 from qos_app.control.hosts.broadcast import Broadcast
 from qos_app.control.hosts.learning import HostListeners, Learning
 from qos_app.control.hosts.routers import RouterSearch
@@ -45,7 +43,9 @@ from qos_app.control.network.topology import (
 )
 from qos_app.control.pipeline.punts import punt_rules
 from qos_app.control.requests.drains import Drains
+from qos_app.control.requests.records import DrainRecord, Record, Store
 from qos_app.control.requests.reservations import Reservations
+from qos_app.control.requests.whereabouts import Whereabouts
 
 _TREATMENT = attrgetter("priority_queue", "isolation", "marking")
 _LLDP = LLDP.to_bytes(2, "big")

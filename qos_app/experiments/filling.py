@@ -20,9 +20,9 @@ from numpy.random import Generator
 from qos_app.control.common.match import UDP, Selector
 from qos_app.control.common.settings import Demands, Settings
 from qos_app.control.flows.flow import Flow
-from qos_app.control.flows.rejection import Rejection
 from qos_app.control.requests import reservations
 from qos_app.control.requests.register import Terms
+from qos_app.control.requests.rejection import Rejection
 from qos_app.errors import InputError
 from qos_app.experiments.bound import Matrix, Pair, greatest_multiple, most_carried
 from qos_app.experiments.harness import (

@@ -19,10 +19,10 @@ from qos_app.control.common.schedule import Schedule
 from qos_app.control.common.settings import Settings
 from qos_app.control.controller import Controller
 from qos_app.control.flows.flow import Flow
-from qos_app.control.flows.records import Record
 from qos_app.control.network.context import Context
 from qos_app.control.network.probes import WIDE_ADDRESS
 from qos_app.control.network.topology import Endpoint, Features, PortCounters, PortDescription
+from qos_app.control.requests.records import Record
 from qos_app.experiments.fluid import FRAME_BYTES, FluidLink
 from qos_app.formats import Topology, TopologyLink
 

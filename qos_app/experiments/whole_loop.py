@@ -18,10 +18,10 @@ from numpy.random import Generator
 from qos_app.control.common.match import UDP, Selector
 from qos_app.control.common.settings import Demands, Service, Settings
 from qos_app.control.flows.flow import Flow
-from qos_app.control.flows.rejection import Rejection
 from qos_app.control.network.linkview import BANDWIDTH
 from qos_app.control.requests import reservations
 from qos_app.control.requests.register import Terms
+from qos_app.control.requests.rejection import Rejection
 from qos_app.experiments.harness import (
     Choice,
     Experiment,

@@ -19,8 +19,8 @@ from qos_app.control.common.journal import Journal
 from qos_app.control.common.schedule import Schedule
 from qos_app.control.common.settings import Settings
 from qos_app.control.controller import Controller
-from qos_app.control.flows.records import Record
 from qos_app.control.network.context import Context
+from qos_app.control.requests.records import Record
 from qos_app.openflow.fabric import Fabric
 from qos_app.openflow.roles import Mastership, become_slave
 from qos_app.openflow.session import Channel

@@ -18,7 +18,7 @@ from qos_app.config import load_config
 from qos_app.config.listening import claim
 from qos_app.control.common.settings import LAST_RESORT, Demands
 from qos_app.control.controller import Controller
-from qos_app.control.flows.records import Record, ReservationRecord
+from qos_app.control.requests.records import Record, ReservationRecord
 from qos_app.errors import InputError
 from qos_app.openflow.roles import Mastership
 from qos_app.openflow.shaping import watch_shaping

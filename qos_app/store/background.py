@@ -12,7 +12,7 @@ import eventlet
 from eventlet import tpool
 
 from qos_app.control.common.failure import Done, Failure
-from qos_app.control.flows.records import Record
+from qos_app.control.requests.records import Record
 from qos_app.store.base import Changes, StoreError, TextStore
 from qos_app.store.records import to_text
 

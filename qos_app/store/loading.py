@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import eventlet
 
-from qos_app.control.flows.records import Record
+from qos_app.control.requests.records import Record
 from qos_app.store.base import StoreError, TextStore, UnreadableRecordError
 from qos_app.store.records import read_records
 

@@ -7,9 +7,9 @@ from typing import Any
 from qos_app.control.common.match import UNTAGGED, Selector, format_mac
 from qos_app.control.common.settings import Demands, Place
 from qos_app.control.common.timeline import NEVER, Span
-from qos_app.control.flows.records import DrainRecord, Record, ReservationRecord
 from qos_app.control.network.topology import Endpoint, LinkKey, Path
 from qos_app.control.pipeline.placement import Router
+from qos_app.control.requests.records import DrainRecord, Record, ReservationRecord
 from qos_app.store.base import StoreError, TextStore
 
 FORMAT = 4

@@ -6,9 +6,10 @@ import pytest
 
 from qos_app.control.common import journal
 from qos_app.control.common.schedule import Schedule
-from qos_app.control.flows import recovery, watch, whereabouts
+from qos_app.control.flows import recovery, watch
 from qos_app.control.flows.flow import Stage
 from qos_app.control.pipeline.priorities import is_a_reservations
+from qos_app.control.requests import whereabouts
 from qos_app.openflow import inheritance
 from tests.model.networks import DIAMOND, judge, running
 from tests.model.world import TICK

@@ -2,8 +2,8 @@ import pytest
 
 from qos_app.api.flow_views import flow_view
 from qos_app.control.flows.flow import Flow, Stage
-from qos_app.control.flows.rejection import Obstacle
 from qos_app.control.requests import reservations
+from qos_app.control.requests.rejection import Obstacle
 from qos_app.openflow.inheritance import INHERITANCE_TIME
 from tests.model.networks import DIAMOND, SQUARE, VOICE, call, judge, numbers, path_of, running
 from tests.model.world import World

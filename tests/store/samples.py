@@ -4,8 +4,8 @@ from ipaddress import ip_network
 
 from qos_app.control.common.match import Selector
 from qos_app.control.common.settings import Demands
-from qos_app.control.flows.records import ReservationRecord
 from qos_app.control.network.topology import Endpoint, LinkKey
+from qos_app.control.requests.records import ReservationRecord
 
 RECORD = ReservationRecord(
     "0123456789ab",

@@ -19,14 +19,14 @@ from qos_app.control.flows.flow import Flow, Stage
 from qos_app.control.flows.ledger import bookings_of
 from qos_app.control.flows.lifecycle import Change
 from qos_app.control.flows.making_room import Offer
-from qos_app.control.flows.rejection import NO_SUCH_RESERVATION, Obstacle, Rejection
-from qos_app.control.flows.whereabouts import Whereabouts
 from qos_app.control.network.context import Context
 from qos_app.control.paths.query import Query, Refusal
 from qos_app.control.pipeline.placement import Placement
 from qos_app.control.requests.checks import check_match, check_terms
 from qos_app.control.requests.register import Answer, Register, Reservation, Terms
+from qos_app.control.requests.rejection import NO_SUCH_RESERVATION, Obstacle, Rejection
 from qos_app.control.requests.timetable import Timetable
+from qos_app.control.requests.whereabouts import Whereabouts
 
 Alteration = Callable[[Terms], Terms | Rejection]
 """It is given the terms when its turn comes, so that two changes never undo each other."""

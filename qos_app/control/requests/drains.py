@@ -14,14 +14,14 @@ from qos_app.control.flows.admission import Admission
 from qos_app.control.flows.choice import present_plan, query_of
 from qos_app.control.flows.flow import Flow, Stage
 from qos_app.control.flows.index import FlowSet
-from qos_app.control.flows.records import DrainRecord, Store
-from qos_app.control.flows.rejection import Obstacle, Rejection
 from qos_app.control.hosts.broadcast import Broadcast
 from qos_app.control.network.context import Context
 from qos_app.control.network.places import describe, links_in
 from qos_app.control.network.topology import Endpoint, LinkKey, Role
 from qos_app.control.paths.query import Plan, Refusal
 from qos_app.control.requests.checks import why_unknown
+from qos_app.control.requests.records import DrainRecord, Store
+from qos_app.control.requests.rejection import Obstacle, Rejection
 
 _STEP, _RETRY_PERIOD, _LONGEST_ANSWER = 0.05, 2.0, 5.0
 _FLOWS_PER_STEP = 100

@@ -10,13 +10,13 @@ from qos_app.control.common.settings import Demands
 from qos_app.control.common.timeline import ALWAYS, Span
 from qos_app.control.flows.admission import Admission
 from qos_app.control.flows.flow import Flow, Stage
-from qos_app.control.flows.records import ReservationRecord, Store
-from qos_app.control.flows.rejection import Rejection
-from qos_app.control.flows.whereabouts import Whereabouts
 from qos_app.control.network.context import Context
 from qos_app.control.pipeline.placement import Placement
 from qos_app.control.requests.fragments import Fragments
+from qos_app.control.requests.records import ReservationRecord, Store
+from qos_app.control.requests.rejection import Rejection
 from qos_app.control.requests.rivals import Rivals
+from qos_app.control.requests.whereabouts import Whereabouts
 
 Answer = Callable[[Flow | Rejection], None]
 

@@ -21,17 +21,17 @@ from qos_app.control.flows.choice import query_of
 from qos_app.control.flows.flow import Flow, Stage
 from qos_app.control.flows.lifecycle import Change
 from qos_app.control.flows.making_room import Offer
-from qos_app.control.flows.records import ReservationRecord, Store
-from qos_app.control.flows.rejection import NO_SUCH_RESERVATION, Obstacle, Rejection
-from qos_app.control.flows.whereabouts import Way, Whereabouts
 from qos_app.control.network.context import Context
 from qos_app.control.paths.query import Query, Refusal
 from qos_app.control.pipeline.placement import Placement, Traffic
 from qos_app.control.requests.changes import Alteration, Changes
 from qos_app.control.requests.checks import check_match, check_terms
 from qos_app.control.requests.earliest import Earliest
+from qos_app.control.requests.records import ReservationRecord, Store
 from qos_app.control.requests.register import Answer, Register, Reservation, Terms
+from qos_app.control.requests.rejection import NO_SUCH_RESERVATION, Obstacle, Rejection
 from qos_app.control.requests.timetable import LEAD_MS, Timetable
+from qos_app.control.requests.whereabouts import Way, Whereabouts
 
 MAX_RESERVATIONS = 100_000
 

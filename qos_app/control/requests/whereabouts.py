@@ -9,13 +9,13 @@ from qos_app.control.common.match import Address
 from qos_app.control.flows.admission import Admission
 from qos_app.control.flows.flow import Flow
 from qos_app.control.flows.index import Index
-from qos_app.control.flows.rejection import Obstacle, Rejection
 from qos_app.control.hosts.routers import RouterSearch, seems_direct
 from qos_app.control.hosts.search import HostSearch
 from qos_app.control.hosts.table import Host
 from qos_app.control.network.context import Context
 from qos_app.control.network.topology import Role
 from qos_app.control.pipeline.placement import Traffic
+from qos_app.control.requests.rejection import Obstacle, Rejection
 
 _SEARCH_PERIOD = 2.0
 _RETRACE_PERIOD, _RETRACED_AT_ONCE = 10.0, 50
