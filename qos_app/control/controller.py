@@ -52,9 +52,7 @@ _LLDP = LLDP.to_bytes(2, "big")
 
 
 class Controller:
-    def __init__(
-        self, context: Context, store: Store, stored: Iterable[Record], secret: bytes
-    ) -> None:
+    def __init__(self, context: Context, store: Store, secret: bytes) -> None:
         """`secret` signs probes and seeds reservation ids: it must be random, and new each run."""
         self.context = context
         self._stale_punts: set[int] = set()
@@ -85,10 +83,9 @@ class Controller:
         self.reservations = Reservations(context, admission, self._whereabouts, store, secret)
         self.drains = Drains(context, admission, self.broadcast, store, secret)
         self._recovery = Recovery(context, hosts, self.learning, admission, self.forwarding)
-        self.restore(stored)
 
     def restore(self, stored: Iterable[Record]) -> None:
-        """Take back more of the store, oldest first, before any switch is up or any timer runs."""
+        """Take back some of the store, oldest first, before any switch is up or any timer runs."""
         for record in stored:
             if isinstance(record, DrainRecord):
                 self.drains.restore(record)

@@ -113,7 +113,7 @@ class Simulation:
             for way, src, dst in zip(link.directions(), ends, reversed(ends), strict=True):
                 self._ports[src.dpid][src.port] = make_wire(way, dst)
         context = Context(settings, self.schedule, self.journal, self, lambda: self.schedule.now)
-        self.controller = Controller(context, self, [], b"simulation")
+        self.controller = Controller(context, self, b"simulation")
         self._start_up()
 
     def address(self, node: str) -> IPv6Address:

@@ -199,7 +199,7 @@ class Loop:
         self._writer = BackgroundStore(self._store, self.post)
         self.fabric = Fabric(schedule, self.journal, mastership, settings.table)
         context = Context(settings, schedule, self.journal, self.fabric, time.time)
-        self.fabric.controller = Controller(context, self._writer, [], secrets.token_bytes(32))
+        self.fabric.controller = Controller(context, self._writer, secrets.token_bytes(32))
 
     def _failed(self) -> None:
         log.exception("an event could not be handled")

@@ -201,8 +201,9 @@ class World:
         self.fabric = Fabric(schedule, journal, None, settings.table)
         self.context = Context(settings, schedule, journal, self.fabric, self.wall_clock)
         stored, secret = load_records(self.store), self.random.randbytes(32)
-        controller = Controller(self.context, self.store, stored, secret)
+        controller = Controller(self.context, self.store, secret)
         self.controller = self.fabric.controller = controller
+        controller.restore(stored)
 
         def tick():
             if self.controller is controller:

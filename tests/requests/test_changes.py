@@ -188,3 +188,13 @@ def test_one_that_is_in_trouble_may_still_ask_for_less(mishap, start):
         oracle.at_rest()
         world.kill()
         world.start(settle=3.5)
+
+
+@pytest.mark.parametrize(("change", "status"), [({"priority": 2}, 409), ({"priority": 0}, 200)])
+def test_a_change_does_not_make_one_active_whose_host_is_gone(change, status):
+    world, api, _ = watched(LINE)
+    url = api.reserve(1, 4, 7000, bandwidth="6Mbps", priority=1)
+    world.move_host(world.hosts[1], 2)
+    world.run_until(lambda: api.get(url)["state"] == "degraded")
+    assert api.change(url, **change).status_code == status
+    assert api.get(url)["state"] == "degraded"

@@ -66,7 +66,7 @@ class Health:
     def of_placement(self, flow: Flow) -> Trouble | None:
         """The worst of what is wrong for certain, which leaves out the limits."""
         wanted = flow.wanted
-        if why := self._lost_end(flow.traffic):
+        if why := self.lost_end(flow.traffic):
             return Trouble(Ailment.NO_ENDS, why)
         if wanted is None or wanted.path is None:
             return Trouble(Ailment.NO_PATH, "it has no path")
@@ -90,7 +90,7 @@ class Health:
         broken = broken_limit(way_back(path), demands, self._topology)
         return broken and f"on its way back, {broken}"
 
-    def _lost_end(self, traffic: Traffic) -> str | None:
+    def lost_end(self, traffic: Traffic) -> str | None:
         for end in traffic.ports if traffic.routers else traffic.ends:
             switch = self._topology.switches.get(end.dpid)
             if switch is None or not switch.is_connected:

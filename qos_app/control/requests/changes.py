@@ -115,6 +115,8 @@ class Changes:
         keeps_path = _way_of_choosing(old) == _way_of_choosing(new)
         self._admission.chooser.forgive(flow)
         offer = self._admission.offer(flow, query, present_plan(flow) if keeps_path else None)
+        if not is_for_later and (why := self._admission.health.lost_end(traffic)):
+            offer = Refusal("no_path", why)
         if isinstance(offer, Refusal):
             if needs_no_more_time and _asks_no_more(old, new):
                 self._store_first(pending, new, query, None)
