@@ -3,8 +3,8 @@
 First goes all that no packet can reach yet: new rules, and the meters and groups that the others
 need. If a switch refuses any of that, it is taken back and no packet has noticed. Then come the
 rules that replace live ones, a hop at a time from the far end back, so a packet that meets a new
-rule meets only new rules after it. The entry rules go last, but a flow that loses its booking
-loses its priority before any packet is turned onto a new link. Each step waits for the switches'
+rule meets only new rules after it. The entry rules go last, but a flow whose booking shrinks or
+goes is held to that before any packet is turned onto a new link. Each step waits for the switches'
 word on the one before, and unwanted rules stay until the packets under way have passed.
 """
 
@@ -105,15 +105,17 @@ class Installer:
             self._schedule.after(DRAIN_TIME, partial(remove, left))
 
     def _demoted(self, entries: list[Rule]) -> list[Rule]:
-        """The live entry rules without their mark and meter, if these new ones have none."""
+        """The live entry rules with the lesser meter and mark that these new ones have."""
         demoted = []
-        for rule in entries:
-            table = self.tables[rule.dpid]
-            old = table.entries.get(rule.key) or table.inherited.get(rule.key)
-            if old and old.rule.kind is Kind.BOOKED_ENTRY and rule.kind is not Kind.BOOKED_ENTRY:
-                demoted.append(
-                    rule._replace(out_ports=old.rule.out_ports, fallback=None, meter=None)
-                )
+        for new in entries:
+            table = self.tables[new.dpid]
+            found = table.entries.get(new.key) or table.inherited.get(new.key)
+            if found is None or (old := found.rule).kind is not Kind.BOOKED_ENTRY:
+                continue
+            if new.kind is not Kind.BOOKED_ENTRY:
+                demoted.append(new._replace(out_ports=old.out_ports, fallback=None, meter=None))
+            elif new.meter and old.meter and new.meter.rate < old.meter.rate:
+                demoted.append(old._replace(meter=new.meter))
         return demoted
 
     def _cancel(self, owner: Hashable) -> list[Entry]:

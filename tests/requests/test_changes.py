@@ -198,3 +198,13 @@ def test_a_change_does_not_make_one_active_whose_host_is_gone(change, status):
     world.run_until(lambda: api.get(url)["state"] == "degraded")
     assert api.change(url, **change).status_code == status
     assert api.get(url)["state"] == "degraded"
+
+
+def test_one_that_shrinks_and_moves_is_policed_anew_before_it_meets_its_new_links():
+    _, api, oracle = watched([(1, 2, 1), (2, 4, 1), (2, 3, 1), (3, 4, 1)])
+    url = api.reserve(1, 4, 7000, bandwidth="9Mbps", path=[1, 2, 4])
+    api.reserve(3, 4, 7001, bandwidth="7Mbps", path=[3, 4])
+    oracle.always()
+    assert api.change(url, bandwidth="3Mbps", path=[1, 2, 3, 4]).status_code == 200
+    run_watched(oracle, 1.5, 0.25)
+    oracle.at_rest()
