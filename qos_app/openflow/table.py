@@ -6,6 +6,7 @@ is ours but unwanted. What an earlier run left is first given time to be claimed
 
 from collections.abc import Hashable
 from functools import partial
+from itertools import groupby
 from typing import Any, NamedTuple
 
 from qos_app.control.common.failure import Done, Failure, Part
@@ -264,11 +265,7 @@ class Table:
         return self._meters.take(shared.key, shared.spec, None)
 
     def _add_all(self, entries: list[Entry]) -> None:
-        """What reaches the controller gets room first, and no entry leads to a missing rule."""
-        stages: list[list[Entry]] = [[], [], []]
-        for entry in entries:
-            stages[0 if entry.rule.in_port is None else 1 + (entry.rule.kind in ENTRIES)] += [entry]
-        for stage in stages:
+        for _, stage in groupby(sorted(entries, key=_turn_of), _turn_of):
             for entry in stage:
                 self._add(entry)
             self.fence()
@@ -345,6 +342,17 @@ class Table:
     def _shared(self, entry: Entry) -> list[tuple[Pool[Any], Shared[Any]]]:
         pairs = (self._meters, entry.meter), (self._groups, entry.group)
         return [(pool, shared) for pool, shared in pairs if shared]
+
+
+def _turn_of(entry: Entry) -> tuple[int, int]:
+    """What reaches the controller gets room first, and no entry leads to a missing rule.
+
+    Nor does a transit rule take the packets of a higher one that is still to come.
+    """
+    rule = entry.rule
+    if rule.in_port is None:
+        return 0, 0
+    return (2, 0) if rule.kind in ENTRIES else (1, -rule.priority * (rule.kind is Kind.TRANSIT))
 
 
 def _part_of(rule: Rule) -> Part:

@@ -4,6 +4,7 @@ import struct
 
 import pytest
 
+from tests.model.journey import follow
 from tests.model.networks import DIAMOND, FAST, VOICE, numbers, run_watched, watched
 
 STRICT_VOICE = {**VOICE, "max_loss": "1%"}
@@ -139,3 +140,18 @@ def test_rules_that_go_before_a_restarted_controller_has_claimed_them():
     del_flows(world.switches[3])
     run_watched(oracle, 2, step=0.02)
     assert api.get(url)["state"] == "active"
+
+
+def test_rules_that_are_put_back_lead_no_reservation_along_best_efforts_path():
+    world, api, oracle = watched([(1, 2, 1), (2, 4, 1), (2, 3, 1), (3, 4, 1)])
+    src, dst = world.hosts[1], world.hosts[4]
+    src.send(src.frame(dst, 9))
+    url = api.reserve(1, 4, 7000, bandwidth="2Mbps", path=[1, 2, 3, 4])
+    ways = set()
+    world.after_message = lambda: ways.add(tuple(follow(world, src, src.frame(dst, 7000)).switches))
+    world.switches[2].remove(lambda rule: True)
+    world.run(2)
+    assert (1, 2, 3, 4) in ways
+    assert (1, 2, 4) not in ways
+    assert api.get(url)["state"] == "active"
+    oracle.at_rest()
