@@ -87,10 +87,20 @@ class Table:
         return deleted
 
     def change_meter(self, body: bytes) -> None:
-        _change(self.meters, body)
+        self._change(self.meters, wire.METER, body)
 
     def change_group(self, body: bytes) -> None:
-        _change(self.groups, body)
+        self._change(self.groups, wire.GROUP, body)
+
+    def _change(self, shared: dict[int, bytes], use: int, body: bytes) -> None:
+        """They are listed as they were added, with a length in place of the command."""
+        number = wire.word(body, 4)
+        if body[1] != _DELETE_SHARED:
+            shared[number] = pack("!H", len(body)) + body[2:]
+        elif shared.pop(number, None):  # its rules go with it
+            named = pack("!HHI", use, 8, number)
+            for rule in [r for r in self.rules.values() if named in r and named in r.instructions]:
+                self.remove(rule)
 
     def remove(self, rule: Rule) -> None:
         del self.rules[rule.key]
@@ -140,11 +150,3 @@ class Table:
                 return group[at + 16 : at + size]
             at += size
         return b""
-
-
-def _change(shared: dict[int, bytes], body: bytes) -> None:
-    """Meters and groups are listed as they were added, with a length in place of the command."""
-    if body[1] == _DELETE_SHARED:
-        shared.pop(wire.word(body, 4), None)
-    else:
-        shared[wire.word(body, 4)] = pack("!H", len(body)) + body[2:]
