@@ -38,10 +38,15 @@ def main() -> None:
         def restart() -> None:
             lab.controller.start(wait=False)
             linux.raise_priority(lab.controller.pid)
+            # Left alone, Open vSwitch would wait up to 8 s between its calls.
+            for switch in lab.switches:
+                switch.disconnect()
             lab.controller.wait_until_ready()
+            for switch in lab.switches:
+                switch.reconnect()
 
-        # A restart takes no longer than the first start did.
-        outlast(lab, restart, min(time.monotonic() - began, LONGEST_RESTART))
+        # A restart takes little longer than the first start did.
+        outlast(lab, restart, min(1.5 * (time.monotonic() - began), LONGEST_RESTART))
 
     print("After a takeover, on etcd and on links with one queue:")
     with (
