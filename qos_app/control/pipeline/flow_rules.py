@@ -143,7 +143,7 @@ def _isolation_gaps(ports: list[Endpoint], context: Context) -> list[str]:
 
 @lru_cache(1024)
 def _only(port: int) -> tuple[int]:
-    """Rules share this and their meters, which saves 40 MB on 100,000 flows."""
+    """Rules share this and their meters, which saves 25 MB on 100,000 flows."""
     return (port,)
 
 
