@@ -114,9 +114,11 @@ class Changes:
         # A path that its old algorithm chose need not be the new one's choice.
         keeps_path = _way_of_choosing(old) == _way_of_choosing(new)
         self._admission.chooser.forgive(flow)
-        offer = self._admission.offer(flow, query, present_plan(flow) if keeps_path else None)
+        offer: Offer | Refusal
         if not is_for_later and (why := self._admission.health.lost_end(traffic)):
             offer = Refusal("no_path", why)
+        else:
+            offer = self._admission.offer(flow, query, present_plan(flow) if keeps_path else None)
         if isinstance(offer, Refusal):
             if needs_no_more_time and _asks_no_more(old, new):
                 self._store_first(pending, new, query, None)
