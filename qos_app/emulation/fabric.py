@@ -129,6 +129,8 @@ class Fabric:
         if self._datapath == "user":
             self._undo.enter_context(self._ovs.daemons_for(s.bridge for s in self.switches))
         self.net.start()
+        for switch in self.switches:
+            self._ovs.enlarge_port_buffers(switch.bridge)
         self._started = True
 
     def _new_port(self, switch: Switch, number: int | None = None) -> Port:
@@ -160,6 +162,7 @@ class Fabric:
         add = "add-port", port.switch.bridge, port.interface
         number = "set", "interface", port.interface, f"ofport_request={port.number}"
         linux.run("ovs-vsctl", *add, "--", *number)
+        self._ovs.enlarge_port_buffers(port.switch.bridge)
 
     def _end_shells(self) -> None:
         # Far quicker than Mininet's stop(), which deletes interfaces one by one.

@@ -6,6 +6,7 @@ import os
 import shlex
 import signal
 import socket
+import stat
 import struct
 import subprocess
 import threading
@@ -19,6 +20,7 @@ CLONE_NEWNS, CLONE_NEWPID, CLONE_NEWNET = 0x20000, 0x20000000, 0x40000000
 MS_RDONLY, MS_REMOUNT, MS_BIND, MS_REC, MS_PRIVATE = 0x1, 0x20, 0x1000, 0x4000, 0x40000
 _PR_SET_PDEATHSIG = 1
 _SIOCGIFFLAGS, _SIOCSIFFLAGS, _IFF_UP = 0x8913, 0x8914, 0x1
+_PIDFD_GETFD, _SO_RCVBUFFORCE = 438, 33
 _IFREQ = struct.Struct("16sH22x")
 
 # Python has os.unshare and os.setns only from 3.12.
@@ -78,6 +80,25 @@ def has_ipv6() -> bool:
     """Whether new interfaces in this thread's network namespace get IPv6."""
     switch = Path("/proc/sys/net/ipv6/conf/default/disable_ipv6")
     return switch.exists() and switch.read_text().strip() == "0"
+
+
+def set_receive_buffer(handle: socket.socket, size: int) -> None:
+    """In bytes, and whatever the machine's limit is."""
+    handle.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, size)
+
+
+def packet_sockets_of(pid: int) -> Iterator[socket.socket]:
+    """A child's raw sockets, each lent until the next is asked for. None before Linux 5.6."""
+    with suppress(OSError), open(os.pidfd_open(pid), "rb", buffering=0) as process:
+        for number in map(int, os.listdir(f"/proc/{pid}/fd")):
+            if (copy := _libc.syscall(_PIDFD_GETFD, process.fileno(), number, 0)) < 0:
+                continue
+            if not stat.S_ISSOCK(os.fstat(copy).st_mode):
+                os.close(copy)
+                continue
+            with socket.socket(fileno=copy) as handle:
+                if handle.family == socket.AF_PACKET:
+                    yield handle
 
 
 def raise_priority(pid: int) -> None:

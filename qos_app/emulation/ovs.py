@@ -24,6 +24,7 @@ As `netdev`, every daemon would want the one tap `ovs-netdev`, and would list al
 interfaces at each change of any link: 16 ms a daemon, at 50 switches.
 """
 _KERNEL_DATAPATH = "ovs-system"
+_PORT_BUFFER_BYTES = 1 << 20
 # The userspace datapath allocates and frees 32 buffers for every port each time that it wakes.
 _MALLOC_TUNING = (
     "glibc.malloc.tcache_count=256:glibc.malloc.mxfast=0:glibc.malloc.trim_threshold=67108864"
@@ -39,6 +40,7 @@ def kernel_has_datapath() -> bool:
 class OpenVswitch:
     def __init__(self, folder: Path, undo: ExitStack) -> None:
         self._folder = folder
+        self._running: dict[str, subprocess.Popen[bytes]] = {}
         database, address = folder / "conf.db", folder / "db.sock"
         self._views = Views(address)
         linux.run("ovsdb-tool", "create", str(database))
@@ -57,6 +59,15 @@ class OpenVswitch:
             {name: [*options, f"--unixctl={self._folder / name}.daemon"] for name in bridges}
         )
 
+    def enlarge_port_buffers(self, bridge: str) -> None:
+        """So that a daemon that waits for a processor delays frames, and does not lose them.
+
+        Open vSwitch has no setting for this, and the kernel's default is the whole machine's.
+        """
+        if daemon := self._running.get(bridge):
+            for port in linux.packet_sockets_of(daemon.pid):
+                linux.set_receive_buffer(port, _PORT_BUFFER_BYTES)
+
     @contextmanager
     def _daemons(self, options: Mapping[str, Sequence[str]]) -> Iterator[None]:
         daemons = {}
@@ -70,6 +81,7 @@ class OpenVswitch:
                 undo.callback(daemon.kill)  # All before any is waited for, which takes a while.
                 self._wait_until(partial(self._views.is_in_use, name), daemon)
                 linux.raise_priority(daemon.pid)
+            self._running |= daemons
             yield
 
     def _spawn(self, *command: str) -> subprocess.Popen[bytes]:

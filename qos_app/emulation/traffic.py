@@ -18,7 +18,6 @@ from qos_app.emulation.checks import EmulationError
 from qos_app.emulation.station import Station
 from qos_app.errors import InputError
 
-_SO_RCVBUFFORCE = 33
 _ETH_P_ALL = 3
 _LONGEST_BURST = 200
 
@@ -31,7 +30,7 @@ def type_of_service(dscp: int) -> int:
 
 def enlarge_buffer(receiver: socket.socket) -> None:
     """So that what the network delivered is not lost while we are busy."""
-    receiver.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 64 << 20)
+    linux.set_receive_buffer(receiver, 64 << 20)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from qos_app.emulation import emulate, linux
+from qos_app.emulation import emulate, linux, wait_for
 
 pytestmark = pytest.mark.network(alone=False)
 
@@ -74,6 +74,26 @@ def test_one_database_and_a_daemon_for_each_switch(isolated):
             refused = lab.run("ovs-appctl", "fdb/show", "s9")
             assert refused.returncode
             assert refused.stdout.count("no such bridge") == 1
+
+    isolated(main)
+
+
+def test_a_switch_that_is_held_up_delays_frames_and_loses_none(isolated):
+    def main():
+        with emulate("diamond", controller=False) as lab:
+            added = lab.add_link("s1", "s2", rate_mbps=10)
+            sender, receiver = lab.host("s1"), lab.host("s2")
+            for port in added.ports:
+                port.switch.ofctl("add-flow", f"in_port=1,actions={port.number}")
+                port.switch.ofctl("add-flow", f"in_port={port.number},actions=1")
+            assert sender.ping(receiver, 1).received
+            added.change(buffer_ms=1000)
+            for bridge in "s1", "s2":  # By a host's port, and by a link's.
+                os.kill(pid_of(bridge), signal.SIGSTOP)
+                stream = sender.send_udp(receiver, rate_mbps=8, size=1500, count=400)
+                wait_for(lambda stream=stream: stream.elapsed > 0.7, "the stream to be sent")
+                os.kill(pid_of(bridge), signal.SIGCONT)
+                wait_for(lambda stream=stream: stream.report().received == 400, "every frame")
 
     isolated(main)
 
