@@ -1,4 +1,4 @@
-"""Small networks side by side under one controller, so that scenarios can use them all at once.
+"""Small networks side by side under one controller, so that each story of a scenario has its own.
 
 A site has the switches a and z, and one or more *ways* between them: "az" is a direct link, and
 "amz" leads through the switch m, over the links "am" and "mz". Each switch has a host. Which way a
@@ -15,6 +15,7 @@ from collections.abc import Set as AbstractSet
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, redirect_stdout, suppress
 from datetime import datetime, timezone
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -38,6 +39,7 @@ BOOKED, UNBOOKED = {44}, {0}
 """The DSCPs with which a stream arrives."""
 _PORTS_AT = {b"\x08\x00": 34, b"\x86\xdd": 54}
 _EVERY_ETHERTYPE = 3
+_POLICED_SECONDS = 1
 
 
 class Layout(NamedTuple):
@@ -139,14 +141,16 @@ class Site:
 
     def expect_policed(self, what: str, mbps: float, *, two_way: bool = False, **more: Any) -> None:
         """Send more than this to port 7000, and see that just this much arrives."""
-        sent, seconds = max(mbps + 0.8, mbps * 4 / 3), 0.8
+        sent = max(mbps + 0.8, mbps * 4 / 3)
         greedy = self.send_both(7000, sent, **more) if two_way else [self.send(7000, sent, **more)]
-        greedy[0].watch(0.45)  # The meter's burst.
-        reports = watch_all(greedy, seconds)
+        reports, rates = [], []
+        for stream in greedy:
+            first, last = wait_for(partial(_time_of_losing, stream), "a policer to drop packets")
+            reports.append(stream.report().between(first, last))
+            # By the time of sending, which no queue on the way can blur.
+            rates.append(reports[-1].received * _size(sent) * 8e-6 / (last - first))
         for stream in greedy:
             stream.close()
-        # By the time of sending, which no queue on the way can blur.
-        rates = [report.received * _size(sent) * 8e-6 / seconds for report in reports]
         expect_timing(
             all(abs(rate / mbps - 1) < 0.07 for rate in rates),
             f"{what}: of {sent:.1f} Mbit/s, {' and '.join(f'{r:.2f}' for r in rates)} arrive",
@@ -228,6 +232,15 @@ def at_once(jobs: Mapping[str, Callable[[], object]]) -> None:
     errors = [error for future in futures if (error := future.exception())]
     if errors:  # One that no pause can excuse comes first.
         raise min(errors, key=lambda error: isinstance(error, TimingError))
+
+
+def _time_of_losing(stream: Stream) -> tuple[float, float] | None:
+    """From its first loss to its last, once that is long enough to measure a rate.
+
+    A policer's bucket is empty at both moments, so what passed between them has no burst.
+    """
+    times = stream.report().loss_times
+    return (times[0], times[-1]) if times and times[-1] - times[0] > _POLICED_SECONDS else None
 
 
 def _size(mbps: float) -> int:

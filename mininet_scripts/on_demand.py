@@ -1,7 +1,6 @@
 """Reservations are changed, two-way, scheduled, pre-empted and steered, and places are drained."""
 
 import time
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from qos_app.emulation import emulate, expect, expect_timing, run_isolated, timing
@@ -34,7 +33,10 @@ def main() -> None:
         lab.wait_until_measured()
         site = {name: sites.Site(lab, name, layout) for name, layout in LAYOUTS.items()}
         stories = change, both_ways, calendar, routed, priority, steering, drains
-        sites.at_once({n: partial(story, site[n]) for n, story in zip(site, stories, strict=True)})
+        # One at a time: together they would leave two slow cores no time to spare.
+        for name, story in zip(site, stories, strict=True):
+            print(f"{name}:")
+            story(site[name])
         print("With the controller frozen:")
         backup(site["Steering"])
 

@@ -60,6 +60,11 @@ class StreamReport:
         return self.lost / self.sent if self.sent else math.nan
 
     @property
+    def loss_times(self) -> list[float]:
+        """When each lost packet was sent."""
+        return [time for number, time in self._sent.items() if number not in self._first]
+
+    @property
     def duplicates(self) -> int:
         return len(self._arrivals) - self.received
 

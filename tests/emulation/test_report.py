@@ -15,6 +15,7 @@ def report(received):
 def test_figures():
     result = report([0, 1, 1, 2, 6, 7, 8, 9])
     assert (result.sent, result.received, result.lost, result.duplicates) == (10, 7, 3, 1)
+    assert result.loss_times == [0.03, 0.04, 0.05]
     assert result.dscps == {46}
     assert result.delay_ms == pytest.approx(5)
     assert result.longest_gap_ms == pytest.approx(40)
