@@ -5,8 +5,10 @@ that the next controller knows it: mostly by emptying its switches, which that o
 """
 
 import time
+from bisect import bisect
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from qos_app.emulation import Lab, Stream, emulate, etcd_cluster, expect_timing, linux, run_isolated
@@ -24,7 +26,7 @@ LAYOUTS = {
     "Steering": sites.Layout(("az", "amz", "anz"), duct=("az", "am")),
     "A drain": sites.Layout(("az", "amz")),
 }
-TAKEOVER_TIME, LONGEST_RESTART, TIME_TO_ASK = 6, 20, 2  # Seconds.
+SLOTS, SLOT_SECONDS = 40, 1.5
 Story = Iterator[None]
 """It first yields for the controller to be replaced, and may yield again to go on by itself."""
 
@@ -32,7 +34,6 @@ Story = Iterator[None]
 def main() -> None:
     topology, links = sites.side_by_side(LAYOUTS)
     print("After kill -9 and a restart, on SQLite:")
-    began = time.monotonic()
     with emulate(topology, config={"links": links}) as lab:
 
         def restart() -> None:
@@ -45,8 +46,7 @@ def main() -> None:
             for switch in lab.switches:
                 switch.reconnect()
 
-        # A restart takes little longer than the first start did.
-        outlast(lab, restart, min(1.5 * (time.monotonic() - began), LONGEST_RESTART))
+        outlast(lab, restart)
 
     print("After a takeover, on etcd and on links with one queue:")
     with (
@@ -59,13 +59,11 @@ def main() -> None:
             lab.controller, lab.api = standby, standby.api
             lab.wait_for(lambda: lab.api.get("/v1/health")["role"] == "active", "the takeover")
 
-        outlast(lab, take_over, TAKEOVER_TIME)
+        outlast(lab, take_over)
 
 
-def outlast(lab: Lab, replace_controller: Callable[[], None], seconds: float) -> None:
-    """`seconds` is the most that replacing it should take."""
-    later = partial(calendar, delay=TIME_TO_ASK + seconds)
-    kinds: list[Callable[[sites.Site], Story]] = [change, later, priority, steering, drain]
+def outlast(lab: Lab, replace_controller: Callable[[], None]) -> None:
+    kinds = change, calendar, priority, steering, drain
     steps = {
         name: partial(next, story(sites.Site(lab, name, layout)), None)
         for story, (name, layout) in zip(kinds, LAYOUTS.items(), strict=True)
@@ -112,22 +110,29 @@ def change(site: sites.Site) -> Story:
     site.expect_policed("  it is policed at its new size", 1, two_way=True, ipv6=True)
 
 
-def calendar(site: sites.Site, delay: float) -> Story:
-    """One ends just as the other starts, and the link cannot hold them both."""
-    start = time.time() + delay
-    end = start + 1
-    site.reserve(7000, 1.2, end=sites.timestamp(start))
-    site.reserve(7001, 1.2, start=sites.timestamp(start), end=sites.timestamp(end))
-    streams = [site.send(port) for port in (7000, 7001)]
+def calendar(site: sites.Site) -> Story:
+    """Each reservation ends just as the next starts, and the link cannot hold two.
+
+    So however long the next controller takes, some are over by then and some are still to come.
+    """
+    ends = [time.time() + SLOT_SECONDS * (2 + slot) for slot in range(SLOTS)]
+    site.reserve(7000, 1.2, end=sites.timestamp(ends[0]))
+    for port, (start, end) in enumerate(pairwise(map(sites.timestamp, ends)), 7001):
+        site.reserve(port, 1.2, start=start, end=end)
+    earliest = site.send(7000)
+    site.expect_on("the first of many in a row", "az", BOOKED, earliest)
     yield
-    expect_timing((left := start - time.time()) > 0, f"the next one is {left:.1f} s ahead of time")
+    slot = max(1, bisect(ends, time.time() + SLOT_SECONDS))
+    expect_timing(slot < SLOTS - 1, f"{SLOTS - 1 - slot} have yet to start")
+    streams = [earliest, site.send(7000 + slot), site.send(7001 + slot)]
+    turn, over = ends[slot : slot + 2]
     for when, first, last, wanted in [
-        ("before the start", 0, start - 0.5, [BOOKED, UNBOOKED]),
-        ("from 0.2 s after the start", start + 0.2, end - 0.05, [UNBOOKED, BOOKED]),
-        ("from 0.5 s after the end", end + 0.5, end + 0.7, [UNBOOKED, UNBOOKED]),
+        ("before a start", turn - 0.9, turn - 0.5, [UNBOOKED, BOOKED, UNBOOKED]),
+        ("from 0.2 s after it", turn + 0.2, over - 0.05, [UNBOOKED, UNBOOKED, BOOKED]),
+        ("from 0.5 s after its end", over + 0.5, over + 0.7, [UNBOOKED] * 3),
     ]:
         marks = [sites.marks_between(stream, first, last) for stream in streams]
-        expect_timing(marks == wanted, f"{when}, one that ends and one that starts have {marks}")
+        expect_timing(marks == wanted, f"{when}, the first, the present and the next have {marks}")
     lost = sum(stream.stop().lost for stream in streams)
     expect_timing(lost == 0, f"they lose {lost} packets")
 
