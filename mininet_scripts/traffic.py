@@ -101,9 +101,10 @@ def flood(lab: Lab, a: Host, b: Host) -> None:
     streams[0].watch(2)
     rest = sum(stream.report().last(1.5).rate_mbps for stream in floods)
     for report in [stream.stop() for stream in streams]:
+        tail_ms = report.delay_quantile_ms(0.95)
         expect_timing(
-            report.loss < 0.005 and report.delay_quantile_ms(0.95) < quiet.delay_ms + 10,
-            f"  beside a flood of 14 Mbit/s: {report}",
+            report.loss < 0.005 and tail_ms < quiet.delay_ms + 10,
+            f"  beside a flood of 14 Mbit/s, 95% take up to {tail_ms:.1f} ms: {report}",
         )
     expect_timing(rest > 0.8 * 5.5, f"  the flood gets {rest:.1f} of the 5.5 Mbit/s that are left")
     for stream in floods:

@@ -67,12 +67,12 @@ def pytest_runtest_setup(item):
 @pytest.fixture
 def undisturbed(request):
     """Call a function that asserts. Emulated links run in real time, so it is called again if it
-    failed `with timing():`, just after a hypervisor measurably held the machine up."""
+    failed `with timing():`, just after the whole machine was measurably held up."""
     from qos_app.emulation import TimingError
-    from qos_app.emulation.pauses import Pauses
+    from tests.stalls import Stalls
 
     def call(attempt):
-        with closing(Pauses()) as pauses:
+        with closing(Stalls()) as pauses:
             for _ in range(ATTEMPTS - 1):
                 try:
                     return attempt()

@@ -1,5 +1,9 @@
 import itertools
+import os
+import signal
 import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import closing
 
 import pytest
 
@@ -8,10 +12,12 @@ from qos_app.emulation import (
     TimingError,
     expect,
     expect_timing,
+    linux,
     pauses,
     timing,
     wait_for,
 )
+from tests.stalls import Stalls
 
 
 @pytest.mark.parametrize(("stolen", "disturbs"), [(2, False), (40, True)])
@@ -28,6 +34,31 @@ def test_only_much_stolen_time_disturbs(monkeypatch, stolen, disturbs):
     wait_for(lambda: len(readings) > 3, "some readings")
     watcher.close()
     assert watcher.within(60) == disturbs
+
+
+@pytest.mark.network
+def test_a_short_stall_disturbs_and_our_own_load_does_not():
+    def is_calm_under_load():
+        end = time.monotonic() + 0.5
+        with ProcessPoolExecutor(cores := 2 * os.cpu_count()) as pool:
+            list(pool.map(spin_until, [end] * cores))
+        return not watcher.within(0.5)
+
+    def notices_a_stall():
+        watcher.sentinel.send_signal(signal.SIGSTOP)
+        time.sleep(0.02)
+        watcher.sentinel.send_signal(signal.SIGCONT)
+        return watcher.within(1)
+
+    with closing(Stalls()) as watcher:
+        wait_for(notices_a_stall, "a stall to be noticed", interval=0.2)
+        wait_for(is_calm_under_load, "half a second with no stall", 30)
+
+
+def spin_until(end):
+    linux.raise_priority(os.getpid())
+    while time.monotonic() < end:
+        pass
 
 
 def late_packet():
