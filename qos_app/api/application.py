@@ -1,6 +1,7 @@
 """The WSGI application: the routes behind their guards, the OpenAPI document and the dashboard."""
 
 from collections.abc import Callable
+from functools import cache
 from http import HTTPStatus
 from pathlib import Path
 from urllib.parse import quote
@@ -51,7 +52,7 @@ def create_api(gateway: Gateway, token: str | None = None) -> Flask:
         view = _view(operation, gateway, routes, None if operation.is_public else token)
         api.add_url_rule(rule, operation.handler.__name__, view, methods=[operation.method])
 
-    document = openapi.describe(OPERATIONS, needs_token=token is not None)
+    document = _document(needs_token=token is not None)
     api.add_url_rule("/openapi.json", "openapi", lambda: json_response(document))
 
     @api.get("/")
@@ -60,6 +61,11 @@ def create_api(gateway: Gateway, token: str | None = None) -> Flask:
         return send_from_directory(_DASHBOARD, name, mimetype=_MEDIA_TYPES.get(Path(name).suffix))
 
     return api
+
+
+@cache
+def _document(needs_token: bool) -> openapi.Json:
+    return openapi.describe(OPERATIONS, needs_token)
 
 
 def _view(
