@@ -1,6 +1,7 @@
 """What clients send."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -21,7 +22,7 @@ MOST_RULES_PER_SWITCH = 96
 
 def _describe_spellings(schema: dict[str, Any]) -> None:
     """Add what the validators accept beyond the types of the fields."""
-    properties = schema["properties"]
+    properties = schema["properties"] = deepcopy(schema["properties"])  # Models share parts of it.
     for name in ("bandwidth", "max_delay", "max_jitter", "max_loss"):
         properties[name]["anyOf"].append({"const": 0, "description": "Only 0 needs no unit."})
     properties["max_hops"]["anyOf"].append({"type": "string"})

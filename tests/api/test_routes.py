@@ -232,3 +232,9 @@ def test_a_switch_has_its_configured_name_or_else_its_bridges(client):
     assert [entry["name"] for entry in switches] == ["Auckland", MARKUP, "s3", "Rarotonga", "s5"]
     places = [(entry["coordinates"], entry["geographic"]) for entry in switches]
     assert (places[0], places[4]) == (([175, -37], True), (None, False))
+
+
+def test_the_document_offers_each_spelling_once(client):
+    schemas = client.get("/openapi.json").json["components"]["schemas"]
+    for request in "ReservationRequest", "ChangeRequest":
+        assert str(schemas[request]["properties"]["bandwidth"]).count("Only 0") == 1
