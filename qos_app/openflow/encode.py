@@ -28,9 +28,10 @@ _LEAST_BURST_KBITS = 128
 
 # OXM field numbers, and sizes in bytes.
 _IN_PORT_FIELD = b"\x80\x00\x00\x04"
-_ETH_DST, _ETH_SRC, _ETH_TYPE, _DSCP, _PROTOCOL, _ICMPV6_TYPE = 3, 4, 5, 8, 10, 29
+_ETH_DST, _ETH_SRC, _ETH_TYPE, _DSCP, _PROTOCOL = 3, 4, 5, 8, 10
 _VLAN_VID = 6
 _ADDRESS_FIELDS = {False: (11, 12, 4), True: (26, 27, 16)}
+_ICMP_TYPE_FIELDS = {False: 19, True: 29}
 _PORT_FIELDS: dict[int | None, int] = {TCP: 13, UDP: 15, SCTP: 17}
 
 
@@ -82,7 +83,7 @@ def header_fields(match: Match) -> bytes:
             _field(_DSCP, 1, match.dscp),
             _field(_PROTOCOL, 1, match.protocol),
             addresses + ports if src < port else ports + addresses,  # in the order of their numbers
-            _field(_ICMPV6_TYPE, 1, match.icmpv6_type),
+            _field(_ICMP_TYPE_FIELDS[match.eth_type == IPV6], 1, match.icmp_type),
         )
     )
 

@@ -28,7 +28,8 @@ _NAMES = {
     of.OFPXMT_OFB_VLAN_VID: "tag",
     of.OFPXMT_OFB_IP_DSCP: "dscp",
     of.OFPXMT_OFB_IP_PROTO: "protocol",
-    of.OFPXMT_OFB_ICMPV6_TYPE: "icmpv6_type",
+    of.OFPXMT_OFB_ICMPV4_TYPE: "icmp_type",
+    of.OFPXMT_OFB_ICMPV6_TYPE: "icmp_type",
     **{
         getattr(of, f"OFPXMT_OFB_{layer}_{end.upper()}"): name.format(end)
         for layers, name in (("IPV4 IPV6", "{}"), ("TCP UDP SCTP", "{}_port"))

@@ -1,7 +1,10 @@
 """A flow between two subnets is booked, policed and limited all the way, through its router."""
 
+from ipaddress import ip_address
+
 import pytest
 
+from qos_app.control.common import echo
 from tests.model import packets
 from tests.model.journey import follow
 from tests.model.networks import VOICE, run_watched, watched
@@ -63,6 +66,28 @@ def test_hosts_that_seem_to_share_a_subnet_are_put_right_as_soon_as_the_reply_sh
     world.run(0.1)
     assert len(api.get(url)["routers"]) == 1
     oracle.always()
+
+
+@pytest.mark.parametrize("ipv6", [False, True])
+@pytest.mark.parametrize("asker", [1, 3])
+def test_reserved_pings_keep_their_booking_while_routers_are_sought(ipv6, asker):
+    """These hosts answer no ping, so the search goes on after the reservation is active."""
+    world, api, _ = watched(LINE)
+    sender, receiver = world.hosts[1], world.hosts[3]
+    src, dst = (ip_address(host.ipv6 if ipv6 else host.ip) for host in (sender, receiver))
+    assert ask(api, ipv6, match={"protocol": "icmp"}, bandwidth="1Mbps").json["state"] == "active"
+    macs = receiver.mac.to_bytes(6, "big") + sender.mac.to_bytes(6, "big")
+    if asker == 1:
+        frame = macs + echo.request(0, src, dst, b"ping")[12:]
+        journey = follow(world, sender, frame)
+        assert (journey.ends, journey.meter is not None) == ([receiver], True)
+    else:
+        frame = macs + packets.echo_reply(echo.request(0, dst, src, b"ping"))
+        assert follow(world, sender, frame).ends == ["controller"]
+    receiver.data()
+    sender.send(frame)
+    world.run(0.05)
+    assert [packets.fields(each)[packets.DSCP] for each in receiver.data()] == [44]
 
 
 @pytest.mark.parametrize("cut", [(1, 2), (2, 3)])

@@ -68,8 +68,8 @@ def fields(frame):
     if ports := {6: 13, 17: 15}.get(found[PROTOCOL]):
         found |= {ports: number(transport, 2), ports + 1: number(transport + 2, 2)}
         found |= {ports: 0, ports + 1: 0} if is_fragment else {}
-    elif found[PROTOCOL] == 58:
-        found[29] = number(transport, 1)
+    elif icmp_type := {1: 19, 58: 29}.get(found[PROTOCOL]):
+        found[icmp_type] = number(transport, 1)
     return found
 
 

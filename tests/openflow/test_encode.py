@@ -34,8 +34,12 @@ MATCHES = [
         {"eth_type": 0x0800, "ip_proto": 132, "sctp_src": 5},
     ),
     (
-        Match(eth_type=0x86DD, protocol=58, icmpv6_type=135),
+        Match(eth_type=0x86DD, protocol=58, icmp_type=135),
         {"eth_type": 0x86DD, "ip_proto": 58, "icmpv6_type": 135},
+    ),
+    (
+        Match(eth_type=0x0800, protocol=1, icmp_type=0),
+        {"eth_type": 0x0800, "ip_proto": 1, "icmpv4_type": 0},
     ),
 ]  # fmt: skip
 

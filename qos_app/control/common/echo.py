@@ -6,7 +6,7 @@ from qos_app.control.common.frames import CONTROLLER_MAC
 from qos_app.control.common.match import ETH_TYPES, ICMP, ICMPV6, Address
 
 _REQUEST = {4: 8, 6: 128}
-REPLY_V6 = 129
+REPLY = {4: 0, 6: 129}
 
 
 def request(mac: int, src: Address, dst: Address, payload: bytes, hops: int = 64) -> bytes:

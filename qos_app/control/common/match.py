@@ -40,7 +40,7 @@ class Match(NamedTuple):
     dst: int | Masked | None = None
     src_port: int | Masked | None = None
     dst_port: int | Masked | None = None
-    icmpv6_type: int | None = None
+    icmp_type: int | None = None
     tag: int | None = None
     """As in OpenFlow: `UNTAGGED`, or a VLAN's number plus `HAS_TAG`."""
 

@@ -3,8 +3,10 @@
 import itertools
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
 
 from qos_app.control.common.failure import Failure
+from qos_app.control.common.frames import Packet
 from qos_app.control.common.match import Match
 from qos_app.control.common.rules import Rule
 from qos_app.control.common.settings import Service
@@ -18,7 +20,7 @@ from qos_app.control.flows.table import FlowTable
 from qos_app.control.network.context import Context
 from qos_app.control.network.isolation import Isolator
 from qos_app.control.network.linkview import LinkView
-from qos_app.control.network.topology import Path, switches_of
+from qos_app.control.network.topology import Endpoint, Path, switches_of
 from qos_app.control.paths.query import NOTHING, Plan, Query, Refusal
 from qos_app.control.pipeline.flow_rules import entry_rules
 from qos_app.control.pipeline.placement import Placement, Traffic
@@ -168,6 +170,22 @@ class Admission:
             set_up.frames.append(frame)
         else:
             context.journal.fault("dropped_packets", f"flow {flow.id} outran its set-up")
+
+    def forward_if_reserved(self, at: Endpoint, packet: Packet, frame: bytes) -> bool:
+        """For a packet that a rule of ours took away from its reservation, if it has one."""
+        entries = [
+            entry_rules(leg, self._context)[0]
+            for flow in self.flows.reservations_of.get(packet.src_mac, ())
+            if flow.confirmed
+            for direction in flow.confirmed.directions()
+            for leg in direction.legs()
+            if (leg.traffic.src, leg.traffic.macs) == (at, (packet.src_mac, packet.dst_mac))
+            and leg.traffic.selector
+            and leg.traffic.selector.covers(packet.headers)
+        ]
+        if entries and (entry := max(entries, key=attrgetter("priority"))).out_ports:
+            self._context.dataplane.send_by(entry, frame)
+        return bool(entries)
 
     def reshape(self, flow: Flow, traffic: Traffic) -> None:
         """Give a flow other packets or other ends. Its rules follow as soon as it has a turn."""

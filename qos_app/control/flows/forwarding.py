@@ -112,7 +112,10 @@ class Forwarding:
         if packet.dst_mac == frames.CONTROLLER_MAC:  # an answer, which goes no further than us
             self._broadcast.introduce([sender], segments)
         self._waiting.end_wait((packet.src_mac, packet.vlan))
-        if self._routers.is_listening and self._routers.overhear(port.at, packet, frame, target):
+        if self._routers.may_have_caught(packet) and (
+            self._routers.overhear(port.at, packet, frame, target)
+            or self._admission.forward_if_reserved(port.at, packet, frame)
+        ):
             return
         dscp = self._context.mark(0) if packet.headers.is_ip else None
         is_unsure = target is None or target.at in segments

@@ -65,9 +65,9 @@ class RouterSearch:
         """When each was found, where its hosts were then, and the way."""
         self._listeners: list[Callable[[Address, Address, int, Traffic], None]] = []
 
-    @property
-    def is_listening(self) -> bool:
-        return bool(self._traces)
+    def may_have_caught(self, packet: frames.Packet) -> bool:
+        """A search's rules cannot tell its reply from those to the hosts' own pings."""
+        return bool(self._traces) and packet.headers.protocol in (ICMP, ICMPV6)
 
     def listen(self, listener: Callable[[Address, Address, int, Traffic], None]) -> None:
         """Be told of each way that a reply has shown, with its addresses and the sender's VLAN."""
@@ -104,8 +104,6 @@ class RouterSearch:
         self, at: Endpoint, packet: frames.Packet, frame: bytes, target: Host | None
     ) -> bool:
         """Whether this is a reply that we asked for, which has then been dealt with."""
-        if packet.headers.protocol not in (ICMP, ICMPV6):
-            return False
         if (trace := next((t for t in self._traces.values() if t.token in frame), None)) is None:
             return False
         trace.is_routed |= packet.dst_mac != trace.receiver.mac
@@ -135,8 +133,7 @@ class RouterSearch:
         src, dst = trace.addresses
         protocol = ICMP if src.version == 4 else ICMPV6
         match = Match(None, None, ETH_TYPES[src.version], None, protocol, int(src), int(dst))
-        if src.version == 6:  # or it would take neighbour discovery too
-            match = match._replace(icmpv6_type=echo.REPLY_V6)
+        match = match._replace(icmp_type=echo.REPLY[src.version])
         rules = [
             Rule(dpid, Kind.PUNT, Priority.TRACE, None, match, (CONTROLLER,)) for dpid in dpids
         ]

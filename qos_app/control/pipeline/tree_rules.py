@@ -12,8 +12,8 @@ from qos_app.control.pipeline.punts import PORT_LIMIT
 _GROUP = Masked(MULTICAST, MULTICAST)
 _RESOLUTION = (
     Match(eth_type=ARP),
-    Match(eth_type=IPV6, protocol=ICMPV6, icmpv6_type=NEIGHBOUR_SOLICITATION),
-    Match(eth_type=IPV6, protocol=ICMPV6, icmpv6_type=NEIGHBOUR_ADVERTISEMENT),
+    Match(eth_type=IPV6, protocol=ICMPV6, icmp_type=NEIGHBOUR_SOLICITATION),
+    Match(eth_type=IPV6, protocol=ICMPV6, icmp_type=NEIGHBOUR_ADVERTISEMENT),
 )
 _IP_MULTICAST = (Match(eth_dst=_GROUP, eth_type=IPV4), Match(eth_dst=_GROUP, eth_type=IPV6))
 
