@@ -73,6 +73,7 @@ def test_the_tutorial_shows_what_it_says(undisturbed):
     def attempt():
         command = [*shlex.split(start), "--api", "127.0.0.1:0"]
         done = subprocess.run(command, input=typed, capture_output=True, text=True)
+        print(done.stdout)
         assert done.returncode == 0, done.stderr
         states = r"(?m)^(?:state|path) +(.*)"
         assert re.findall(states, done.stdout) == re.findall(states, shown)
