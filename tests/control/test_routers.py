@@ -90,6 +90,17 @@ def test_reserved_pings_keep_their_booking_while_routers_are_sought(ipv6, asker)
     assert [packets.fields(each)[packets.DSCP] for each in receiver.data()] == [44]
 
 
+def test_neighbour_discovery_arrives_once_while_routers_are_sought():
+    world, api, _ = watched(LINE)
+    sender, receiver = world.hosts[1], world.hosts[3]
+    assert ask(api, True, match={"protocol": "icmp"}, bandwidth="1Mbps").json["state"] == "active"
+    receiver.data()
+    to = ip_address(receiver.ipv6).packed
+    sender.send(packets.neighbour_advertisement(sender.mac, sender.ipv6, receiver.mac, to))
+    world.run(0.05)
+    assert [packets.fields(each)[packets.DSCP] for each in receiver.data()] == [0]
+
+
 @pytest.mark.parametrize("cut", [(1, 2), (2, 3)])
 def test_each_leg_is_protected_and_rerouted(cut):
     world, api, oracle = watched(RINGS)

@@ -173,6 +173,8 @@ class Admission:
 
     def forward_if_reserved(self, at: Endpoint, packet: Packet, frame: bytes) -> bool:
         """For a packet that a rule of ours took away from its reservation, if it has one."""
+        if packet.is_resolution:  # Its own rules outrank every reservation's.
+            return False
         entries = [
             entry_rules(leg, self._context)[0]
             for flow in self.flows.reservations_of.get(packet.src_mac, ())
