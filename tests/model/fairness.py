@@ -61,6 +61,8 @@ class Fairness:
 
     def restarted(self):
         self.disturbed_at = self.restarted_at = self.world.now
+        # As after any change that fails, the switches may have the rules that it asked for.
+        self._excused |= {request.flow_id for request in self.account.open_requests}
 
     @property
     def harmed(self):
@@ -181,10 +183,16 @@ class Fairness:
         assert lead > 0 or (lead == 0 and may_borrow), f"its taker is no better: {victim}"
 
     def _bookings_are_of_contracts(self):
-        """So they can be believed where they are the reason for a refusal."""
+        """So they can be believed where they are the reason for a refusal.
+
+        A switch that has lost its controller goes on policing by the terms that it last heard.
+        """
+        away = {
+            dpid for dpid, connection in self.world.connections.items() if not connection.is_open
+        }
         for entries in Possibilities(self).bookings.values():
             for entry in entries:
-                if entry["kind"] == "reservation":
+                if entry["kind"] == "reservation" and not away & self._places[entry["flow"]]:
                     terms = self.account.contracts[entry["flow"]].terms
                     assert entry["bandwidth_mbps"] == terms.mbps, (entry, terms)
 

@@ -41,6 +41,8 @@ class Possibilities:
         graph.add_nodes_from([src, dst])
         for link in filter(self._is_open, self._links):
             directions = [link, link[::-1]] if terms.bidirectional else [link]
+            if not terms.mbps and terms.max_delay and any(map(self._is_full, directions)):
+                continue  # with no booking, it would wait behind best effort
             if all(self._room(k, flow_id, least, start, end) >= terms.mbps for k in directions):
                 graph.add_edge(link[0][0], link[1][0], link)
         paths = [[k for _, _, k in path] for path in nx.all_simple_edge_paths(graph, src, dst)]
@@ -58,6 +60,9 @@ class Possibilities:
             and not self._links[link]["drained"]
             and self._near_strict.isdisjoint([link, link[::-1]])
         )
+
+    def _is_full(self, link):
+        return self._oracle.capacity_mbps - self._links[link]["reserved_mbps"] < _MOST_LOAD_MBPS
 
     def _room(self, link, flow_id, least_priority, start, end):
         entries, running = [], 0

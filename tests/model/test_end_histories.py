@@ -79,7 +79,7 @@ class EndsHistory(History):
 
     def some_request(self):
         kinds = [self.a_circuit, self.a_tree, self.some_prefixes, None]
-        if (kind := self.world.random.choice(kinds)) is None:
+        if (kind := self.chance.choice(kinds)) is None:
             return super().some_request()
         body = {
             "name": next(self.names),
@@ -96,7 +96,7 @@ class EndsHistory(History):
         self.some_request()(dry_run=True)
 
     def a_circuit(self):
-        ends = self.world.random.sample(self.customers, 2)
+        ends = self.chance.sample(self.customers, 2)
         src, dst = (each.end(self.pick([None, 100, 100, 200])) for each in ends)
         protect = self.pick([True, False, False])
         return {"src": src, "dst": dst, "match": {}, "bidirectional": True, "protect": protect}
@@ -118,7 +118,7 @@ class EndsHistory(History):
         if self.pick([True, False, False]):
             super().send()
             return
-        listener, group = self.world.random.choice(self.listeners), self.pick(GROUPS)
+        listener, group = self.chance.choice(self.listeners), self.pick(GROUPS)
         print("     ", listener.ip, "leaves" if group in listener.groups else "joins")
         if self.world.connections[listener.at[0]].is_open:
             (listener.leave if group in listener.groups else listener.join)(group)

@@ -7,6 +7,7 @@ repeats with its seed.
 
 import os
 from functools import partial
+from random import Random
 
 import pytest
 
@@ -44,9 +45,11 @@ FAULT_RATES = [1, 0.2, 0]
 class History:
     def __init__(self, seed):
         world = self.world = World(CABLES, CONFIG, seed, OPTIONS)
+        self.chance = Random(seed)
+        """Apart from the world's, so that a seed keeps its history when the messages change."""
         world.channel_delay = 0.0002, 0.002
         for cable in world.cables:
-            cable.delay_ms = world.random.uniform(1, 10)
+            cable.delay_ms = self.chance.uniform(1, 10)
         world.start().introduce_hosts()
         self.api = Client(world)
         self.oracle = Oracle(self.api)
@@ -56,7 +59,7 @@ class History:
         world.after_message = self.oracle.in_the_switches
 
     def pick(self, options):
-        choice = self.world.random.choice(list(options))
+        choice = self.chance.choice(list(options))
         print("     ", getattr(choice, "ends", choice))
         return choice
 
@@ -74,10 +77,10 @@ class History:
             self.mend_everything: 3 * self.fault_rate**0.5,
             **{fault: weight * self.fault_rate for fault, weight in faults.items()},
         }  # fmt: skip
-        (action,) = self.world.random.choices(list(weights), list(weights.values()))
+        (action,) = self.chance.choices(list(weights), list(weights.values()))
         print(f"{self.world.now:.3f} {action.__name__}")
         action()
-        self.pass_time(self.world.random.choice(PAUSES))
+        self.pass_time(self.chance.choice(PAUSES))
         indexes_equal_recompute(self.world)
 
     def pass_time(self, seconds):
@@ -294,7 +297,7 @@ class History:
         self.judge.restarted()
         self.judge.always()
         gap = self.pick([0, 0.3])
-        for dpid in world.random.sample(list(world.switches), len(world.switches)):
+        for dpid in self.chance.sample(list(world.switches), len(world.switches)):
             world.connect(dpid)
             self.pass_time(gap)
 
@@ -349,8 +352,7 @@ class History:
         return [f"/v1/reservations/{flow_id}" for flow_id in self.judge.account.contracts]
 
 
-# In the last, a service grows while its flows are being taken back after a restart.
-@pytest.mark.parametrize("seed", SEEDS if FIRST else [*SEEDS, 2101])
+@pytest.mark.parametrize("seed", SEEDS)
 def test_the_promises_hold_through_a_random_history(seed):
     history = History(seed)
     for _ in range(STEPS):

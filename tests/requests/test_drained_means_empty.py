@@ -121,3 +121,18 @@ def test_a_drain_does_not_swap_a_flow_onto_a_backup_that_is_known_to_be_bad(harm
     assert ways == {(1, 2, 4)}
     assert numbers(world.hosts[4].data()) == list(range(count))
     assert api.finish(drain).json["state"] == "blocked"
+
+
+def test_packets_that_an_ended_flows_rules_still_take_have_not_left():
+    """Its transit rules outlast it for a moment, and take its twin's packets of another DSCP."""
+    marked = {"name": "marked", "match": {"dscp": "EF"}, "bandwidth": "20Mbps"}
+    twin = VOICE | {"bandwidth": "20Mbps"}
+    world, api, oracle = watched([(5, 2), (2, 4), (1, 2), (1, 4), (1, 3), (3, 6)], marked, twin)
+    for dscp in 46, 0:
+        world.stream(world.hosts[5], world.hosts[4], 5060, 0.2, dscp=dscp)
+    run_watched(oracle, 0.3)
+    assert crosses_the_link(journey_of(world, 5060, src=5))
+    world.reload(services=[marked | {"bandwidth": "30Mbps"}, twin])
+    drain = api.begin("POST", "/v1/drains", LINK)
+    run_watched(oracle, 4)
+    assert api.get(api.finish(drain).location)["state"] == "drained"

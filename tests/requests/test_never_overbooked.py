@@ -187,3 +187,35 @@ def test_a_flow_that_got_its_booking_just_before_a_kill_keeps_it(order):
         assert api.finish(api.ask_for(2, 3, 7001, bandwidth="6Mbps")).status_code != 201
     world.run(1)
     assert [flow["state"] for flow in api.get("/v1/flows")] == ["active"]
+
+
+@pytest.mark.parametrize("bandwidth", ["3Mbps", "6Mbps"])
+def test_a_flow_that_a_restart_gives_to_another_service_counts_until_its_old_rule_is_gone(
+    bandwidth,
+):
+    """The old rule takes one DSCP and the new one the others, so for a moment both are policed."""
+    voice = {"name": "voice", "match": {"dscp": "EF"}, "bandwidth": "3Mbps"}
+    world, api, oracle = watched(LINE, voice)
+    api.reserve(1, 4, 7000, bandwidth="4Mbps" if bandwidth == "6Mbps" else "7Mbps")
+    world.stream(world.hosts[1], world.hosts[4], 6000, 6, per_second=20, size=1000, dscp=46)
+    run_watched(oracle, 0.5)
+    world.config["services"] = [
+        {"name": "any", "match": {"dst_port": 6000}, "bandwidth": bandwidth}
+    ]
+    restart(world)
+    run_watched(oracle, 5, step=0.01)
+    assert policed_mbps(world, 6000, dscp=46) == policed_mbps(world, 6000) == int(bandwidth[0])
+
+
+@pytest.mark.parametrize("late", [1, 2])
+def test_a_service_that_grows_while_its_flows_are_taken_back_overbooks_nothing(late):
+    voice = {"name": "voice", "match": {"dst_port": 5060}, "bandwidth": "4Mbps"}
+    world, _, oracle = watched([(1, 2), (2, 3), (3, 4)], voice)
+    for src in 1, 2:
+        world.stream(world.hosts[src], world.hosts[4], 5060, 8, per_second=20, size=1000)
+    run_watched(oracle, 0.5)
+    restart(world, late, by=0.5)
+    world.run(0.6)
+    world.reload(services=[voice | {"bandwidth": "7Mbps"}])
+    run_watched(oracle, 5)
+    assert sorted(policed_mbps(world, 5060, src) for src in (1, 2)) == [0, 7]

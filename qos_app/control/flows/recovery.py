@@ -172,8 +172,11 @@ class Recovery:
         trail.presumed_at = NOWHERE
 
     def _drop(self, trail: Trail) -> None:
-        self._stop_presuming(trail)
         self._discard(trail.rules, trail.reservation)
+        if trail.entry and trail.presumed_at:
+            self._context.dataplane.confirm(trail.entry.dpid, lambda _: self._stop_presuming(trail))
+        else:
+            self._stop_presuming(trail)
 
     def _sweep(self) -> None:
         if not self._claimed:
@@ -254,8 +257,10 @@ class Recovery:
         is_known = (plan or is_dropped) and self._topology.has_role(src, Role.EDGE)
         if not (is_known or is_late or self._is_cut(dst)):
             return False
-        self._stop_presuming(trail)
         flow = self._flow_of(entry, src, dst if plan else None)
+        # With another service it may have another match, and then a policer beside its old one.
+        if flow and (flow.stage is not Stage.NEW or flow.traffic.match.dscp == entry.match.dscp):
+            self._stop_presuming(trail)
         self._give(trail, entry, flow, plan if flow and dst == flow.traffic.dst else None)
         return True
 
@@ -334,7 +339,8 @@ class Recovery:
             return True
         more = set(placement.booked_links).difference(stored.booked_links if stored else ())
         # If its service has grown, it did not fit like this beside those that are yet to come.
-        others = self._context.bookings.presumed if booked > trail.bandwidth_bps else {}
+        has_grown = booked > trail.bandwidth_bps or (flow.service and trail.presumed_at)
+        others = self._context.bookings.presumed if has_grown else {}
         if any(ledger.excess_bps(key, booked + others.get(key.src, 0)) for key in more):
             return False
         ledger.restore(flow, placement)

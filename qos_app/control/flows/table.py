@@ -79,8 +79,8 @@ class FlowTable:
             return
         self.watched[flow] = None
         for limit in (demands.max_delay_ms, demands.max_jitter_ms):
-            if limit is not None:
-                self.tightest_ms = min(self.tightest_ms, limit)
+            if limit is not None and limit < self.tightest_ms:
+                self.tightest_ms = limit
 
     def remove(self, flow: Flow) -> None:
         del self.by_id[flow.id]
@@ -111,6 +111,9 @@ class FlowTable:
         for key in keys:
             self._draining.setdefault(key, []).append(old)
         self._context.schedule.after(DRAIN_TIME + _TIME_TO_DELETE, forget)
+
+    def draining(self) -> Iterator[Placement]:
+        return (old for olds in self._draining.values() for old in olds)
 
     def started_with(self, host: Host) -> Iterator[Flow]:
         """The flows that packets started, from or to this host."""

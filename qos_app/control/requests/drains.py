@@ -123,6 +123,9 @@ class Drains:
         for flow in ledger.on_the_move():
             if self._links_of(drain, (key for held in flow.held for key in held.links)):
                 flows[flow] = None
+        for old in self._flows.draining():
+            if self._links_of(drain, old.links):
+                flows |= dict.fromkeys(self._flows.overridden_by(old))
         for key in self._links_of(drain, self._calendar.claimants):
             claimants = self._calendar.claimants[key]
             flows |= {flow: None for flow in claimants if flow.stage is Stage.SCHEDULED}
