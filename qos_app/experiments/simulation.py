@@ -103,7 +103,7 @@ class Simulation:
         self._dpids = {node.name: dpid for dpid, node in enumerate(topology.nodes, 1)}
         self._ports: dict[int, dict[int, Wire]] = {dpid: {} for dpid in self._dpids.values()}
         self._routes: dict[Flow, list[Wire]] = {}
-        self._entries: dict[Flow, Rule] = {}
+        self._entries: dict[int, dict[Flow, Rule]] = {dpid: {} for dpid in self._ports}
         self._counted_at: dict[Flow, float] = {}
         self._awaited: dict[Hashable, Done] = {}
         self._ends = link_ends(topology)
@@ -148,7 +148,7 @@ class Simulation:
     ) -> None:
         if isinstance(owner, Flow):
             self._counted_at.setdefault(owner, self.schedule.now)
-            self._entries[owner] = rules[-1]
+            self._entries[owner.traffic.src.dpid][owner] = rules[-1]
             path = (owner.wanted and owner.wanted.path) or ()
             self._reroute(owner, [self._ports[src.dpid][src.port] for src, _ in path])
         self.replace(owner, rules, done)
@@ -166,7 +166,8 @@ class Simulation:
         self._awaited.pop(owner, None)
         if isinstance(owner, Flow) and owner in self._routes:
             self._reroute(owner, [])
-            del self._routes[owner], self._counted_at[owner], self._entries[owner]
+            del self._routes[owner], self._counted_at[owner]
+            del self._entries[owner.traffic.src.dpid][owner]
 
     def confirm(self, dpid: int, done: Done) -> None:
         done(None)
@@ -212,8 +213,8 @@ class Simulation:
 
     def _count_entries(self, dpid: int) -> Iterator[tuple[Flow, Count]]:
         now = self.schedule.now
-        for flow in self.controller.ledger.booked_at.get(dpid, ()):
-            if (rule := self._entries[flow]).dpid == dpid:
+        for flow, rule in self._entries[dpid].items():
+            if flow.booked_bps:
                 size = int(flow.booked_bps / 8 * (now - self._counted_at[flow]))
                 self._counted_at[flow] = now
                 yield flow, Count(rule, -(-size // FRAME_BYTES), size)

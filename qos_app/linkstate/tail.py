@@ -64,6 +64,11 @@ class Queueing:
             each.wait_ms -= wait_ms
         self.longest_ms = max((each.wait_ms for each in self._waits), default=0.0)
 
+    @property
+    def telling_ms(self) -> float:
+        """The longest wait, once there have been more than a sound link may have by chance."""
+        return self.longest_ms if len(self._waits) > _CHANCE_PROBES else 0.0
+
     def is_over(self, now: float) -> bool:
         return not self._waits or self._waits[-1].at < now - WINDOW
 

@@ -7,6 +7,7 @@ tests check every one against Ryu's own encoder.
 import struct
 from collections.abc import Iterable
 from functools import lru_cache
+from types import NoneType
 from typing import NamedTuple
 
 from qos_app.control.common.frames import VLAN_TAGS
@@ -17,7 +18,7 @@ from qos_app.openflow.framework import ofproto as of
 VERSION = 4
 GROUP_IDS = range(0x9050_0000, 0x905F_FFFF)
 TREE_GROUP = GROUP_IDS.stop
-_HEADER = struct.Struct("!BBHI")
+HEADER = struct.Struct("!BBHI")
 _FLOW_MOD = struct.Struct("!QQBBHHHIIIH2x")
 _MATCH_HEAD = struct.Struct("!HH")
 _OUTPUT = struct.Struct("!HHIH6x")
@@ -54,38 +55,51 @@ ECHO = of.OFPT_ECHO_REQUEST, b""
 
 def pack(message: Message, xid: int) -> bytes:
     kind, body = message
-    return _HEADER.pack(VERSION, kind, _HEADER.size + len(body), xid) + body
+    return HEADER.pack(VERSION, kind, HEADER.size + len(body), xid) + body
 
 
-@lru_cache(4096)
-def _field(number: int, size: int, value: int | Masked | None) -> bytes:
-    if value is None:
-        return b""
-    if isinstance(value, int):
-        return bytes((0x80, 0, number << 1, size)) + value.to_bytes(size, "big")
-    payload = value.value.to_bytes(size, "big") + value.mask.to_bytes(size, "big")
-    return bytes((0x80, 0, number << 1 | 1, 2 * size)) + payload
+def _field(number: int, size: int, value: int) -> bytes:
+    return _field_head(number, size, False) + value.to_bytes(size, "big")
+
+
+def _field_head(number: int, size: int, is_masked: bool) -> bytes:
+    return bytes((0x80, 0, number << 1 | is_masked, size << is_masked))
 
 
 @lru_cache(256)
 def header_fields(match: Match) -> bytes:
     """Cached, because a flow has the same on every switch of its path."""
-    src, dst, size = _ADDRESS_FIELDS[match.eth_type == IPV6]
-    port = _PORT_FIELDS.get(match.protocol, 0)
-    addresses = _field(src, size, match.src) + _field(dst, size, match.dst)
-    ports = _field(port, 2, match.src_port) + _field(port + 1, 2, match.dst_port)
-    return b"".join(
-        (
-            _field(_ETH_DST, 6, match.eth_dst),
-            _field(_ETH_SRC, 6, match.eth_src),
-            _field(_ETH_TYPE, 2, match.eth_type),
-            _field(_VLAN_VID, 2, match.tag),
-            _field(_DSCP, 1, match.dscp),
-            _field(_PROTOCOL, 1, match.protocol),
-            addresses + ports if src < port else ports + addresses,  # in the order of their numbers
-            _field(_ICMP_TYPE_FIELDS[match.eth_type == IPV6], 1, match.icmp_type),
-        )
-    )
+    packed = b""
+    for place, head, size in _layout(match.eth_type == IPV6, match.protocol, *map(type, match)):
+        if isinstance(value := match[place], int):
+            packed += head + value.to_bytes(size, "big")
+        elif value:
+            packed += head + value.value.to_bytes(size, "big") + value.mask.to_bytes(size, "big")
+    return packed
+
+
+@lru_cache(1024)
+def _layout(is_ipv6: bool, protocol: int | None, *types: type) -> list[tuple[int, bytes, int]]:
+    """For each field of a match that is set: its place there, its head and its size."""
+    src, dst, size = _ADDRESS_FIELDS[is_ipv6]
+    port = _PORT_FIELDS.get(protocol, 0)
+    addresses = [("src", src, size), ("dst", dst, size)]
+    ports = [("src_port", port, 2), ("dst_port", port + 1, 2)]
+    fields = [
+        ("eth_dst", _ETH_DST, 6),
+        ("eth_src", _ETH_SRC, 6),
+        ("eth_type", _ETH_TYPE, 2),
+        ("tag", _VLAN_VID, 2),
+        ("dscp", _DSCP, 1),
+        ("protocol", _PROTOCOL, 1),
+        *(addresses + ports if src < port else ports + addresses),  # in the order of their numbers
+        ("icmp_type", _ICMP_TYPE_FIELDS[is_ipv6], 1),
+    ]
+    return [
+        (place, _field_head(number, size, types[place] is Masked), size)
+        for name, number, size in fields
+        if types[place := Match._fields.index(name)] is not NoneType
+    ]
 
 
 def _match_frame(in_port: int | None, size: int) -> tuple[bytes, bytes]:

@@ -78,14 +78,14 @@ class Installer:
             replaces = table.would_replace(rule)
             (entries if rule.kind in ENTRIES else live if replaces else unreached).append(rule)
             if replaces and (rule.meter or rule.fallback is not None):
-                prepared.append(table.prepare(rule, owner))
+                prepared += filter(None, [table.prepare(rule, owner)])
         stages: deque[Sequence[Rule]] = deque([unreached])
         if live:
             stages += filter(None, [self._demoted(entries)])
             stages += (list(hop) for _, hop in groupby(live, attrgetter("dpid", "in_port")))
         stages.append(entries)
         job = _Job(owner, stages, done, True, on_entered, rules, [], prepared)
-        self._begin(job, {entry.rule.dpid for entry in prepared})
+        self._begin(job, {entry.rule.dpid for entry in prepared} if prepared else set())
 
     def replace(self, owner: Hashable, rules: Sequence[Rule], done: Done | None = None) -> None:
         wanted = {(rule.dpid, rule.key) for rule in rules}
@@ -210,8 +210,11 @@ class Installer:
                     self._on_leaving(owner, entry)
             self._remove(some)
 
-        remove([entry for entry in entries if entry.error or entry.rule.kind in ENTRIES])
-        if rest := [entry for entry in entries if self._is_wanted(entry)]:
+        rest = list(filter(self._is_wanted, entries))
+        if at_once := [entry for entry in rest if entry.error or entry.rule.kind in ENTRIES]:
+            remove(at_once)
+            rest = list(filter(self._is_wanted, rest))
+        if rest:
             for entry in rest:
                 entry.owner = None  # so that putting the same rule again makes a new entry
             self._schedule.after(DRAIN_TIME, partial(remove, rest))

@@ -7,7 +7,7 @@ who wait on it, so a switch that stops reading holds up nobody else.
 from collections import deque
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from itertools import chain, count
+from itertools import chain, repeat
 from typing import Any, Protocol
 
 from qos_app.control.common.failure import Done, Failure
@@ -21,9 +21,10 @@ _MOST_UNSENT_BYTES = 64 << 20
 _MOST_ENTRIES = 1_000_000
 _MOST_EARLY_REPORTS = 4096
 # Far from the ids that other applications on this connection are likely to reach.
-_FIRST_XID, _XIDS = 0xC000_0000, 0x3FFF_FFFF
-OUR_XIDS_TOP_BYTE = _FIRST_XID >> 24
+_XIDS = range(0xC000_0001, 0xFFFF_FFFF)
+OUR_XIDS_TOP_BYTE = _XIDS.start >> 24
 """At least."""
+_pack_header, _HEADER_SIZE = encode.HEADER.pack, encode.HEADER.size
 
 Answer = Callable[[list[Any] | None], None]
 Reader = Callable[[bytes], list[Any]]
@@ -67,7 +68,7 @@ class Session:
         self._schedule = schedule
         self._unflushed = unflushed
         self._outbox = bytearray()
-        self._sent = count(1)
+        self._xids = chain.from_iterable(repeat(_XIDS))
         self._requests: dict[int, _Request] = {}
         self._echoes: dict[int, float] = {}
         self._uncovered: dict[int, OnError] = {}
@@ -79,8 +80,8 @@ class Session:
         self._progress_at = schedule.now
 
     def send(self, message: Message) -> int:
-        xid = _FIRST_XID + next(self._sent) % _XIDS
-        self._outbox += encode.pack(message, xid)
+        xid, (kind, body) = next(self._xids), message
+        self._outbox += _pack_header(encode.VERSION, kind, len(body) + _HEADER_SIZE, xid) + body
         self._unflushed[self] = None
         return xid
 

@@ -141,10 +141,20 @@ class Table:
             self.by_cookie[cookie] = entry
         return entry
 
-    def prepare(self, rule: Rule, owner: Hashable) -> Entry:
-        """Make only the rule's meter and group, and keep them until `release`."""
-        entry = Entry(rule, rule.key, cookie_of(rule), owner)
-        if self._take_shared(entry, self.inherited.get(entry.key)):
+    def prepare(self, rule: Rule, owner: Hashable) -> Entry | None:
+        """Make only the rule's meter and group, and keep them until `release`.
+
+        None if it needs just the policer of the rule that it will replace.
+        """
+        key = rule.key
+        old = self.entries.get(key)
+        is_policed = old and old.meter and not old.error and old.meter.id in self._meters.on_switch
+        if old and is_policed and rule.fallback is None and rule.kind in POLICED:
+            had = old.owner, old.rule.meter, old.rule.policer
+            if had == (owner, rule.meter, rule.policer):
+                return None
+        entry = Entry(rule, key, 0, owner)
+        if self._take_shared(entry, self.inherited.get(key)):
             self._create_shared(entry)
         return entry
 
@@ -410,8 +420,9 @@ class Table:
             self._delete(pool.destroy(shared.id))
 
     def _shared(self, entry: Entry) -> list[tuple[Pool[Any], Shared[Any]]]:
-        pairs = (self._meters, entry.meter), (self._groups, entry.group)
-        return [(pool, shared) for pool, shared in pairs if shared]
+        shared: list[tuple[Pool[Any], Shared[Any]]]
+        shared = [(self._meters, entry.meter)] if entry.meter else []
+        return [*shared, (self._groups, entry.group)] if entry.group else shared
 
 
 def _turn_of(entry: Entry) -> tuple[int, int]:

@@ -32,7 +32,7 @@ def large_world():
     for number in range(100_000):
         match = like.traffic.match._replace(src_port=number % 50_000, dst_port=number // 50_000)
         flow = Flow(
-            f"copy-{number}", like.traffic._replace(match=match), like.service, like.demands
+            f"copy-{number}", like.traffic._replace(match=match), like.service, like.contract
         )
         flow.confirmed, flow.history = like.confirmed, like.history
         world.controller.flows.add(flow)

@@ -2,9 +2,12 @@
 
 import pytest
 
+from qos_app.control.common.classes import TrafficClass
+from qos_app.control.common.settings import Demands
+from qos_app.control.paths.limits import broken_limit
 from qos_app.linkstate import tail
 from tests.model.client import Client
-from tests.model.networks import SQUARE
+from tests.model.networks import SQUARE, link, running
 from tests.model.queues import make_physical
 from tests.model.senders import Sent, paced, periodic
 from tests.model.world import World
@@ -137,3 +140,12 @@ def test_a_control_channel_that_turns_slow_and_quick_again_moves_no_flow(seed):
     for world.channel_delay in (0.04, 0.041), (0.0002, 0.0004), (0.015, 0.016):
         world.run(7)
     assert [event["event"] for event in api.get(url)["history"]] == ["admitted"]
+
+
+def test_a_path_whose_delay_is_just_its_limit_is_judged_while_another_link_queues():
+    world = running(SQUARE)
+    context, near, other = world.context, link(world, 1, 2), link(world, 1, 3)
+    near.delay_ms, context.topology.queueing[other.key] = 0.1 + 0.2, {}
+    assert (
+        broken_limit((near.key,), Demands(max_delay_ms=0.3), TrafficClass.BOOKED, context) is None
+    )

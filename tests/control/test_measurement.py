@@ -135,7 +135,7 @@ def large(monkeypatch):
 
 def test_monitoring_makes_way_for_a_rush_of_flows_and_loses_no_link_by_it(monkeypatch):
     monkeypatch.setattr("qos_app.control.network.context._BOOKED_PER_SECOND", 2)
-    monkeypatch.setattr("qos_app.control.network.context._SETUPS_PER_SECOND", 5)
+    monkeypatch.setattr("qos_app.control.network.rush._PLACEMENTS_PER_SECOND", 5)
     world = running([(1, 2), (2, 3)], {"match": {"dst_port": 5060}, "bandwidth": "8kbps"})
     src, dst, intervals = world.hosts[1], world.hosts[3], []
     for step in range(400):

@@ -30,8 +30,13 @@ class Event(NamedTuple):
     number: int
     at: float
     kind: str
-    message: str
+    words: object
+    """A text, or something that makes one. Most events of most flows are never read."""
     flow_id: str | None = None
+
+    @property
+    def message(self) -> str:
+        return str(self.words)
 
 
 class Journal:
@@ -61,13 +66,14 @@ class Journal:
         self._summing_up_by: Schedule | None = None
 
     def record(
-        self, kind: str, message: str, level: int = logging.INFO, flow_id: str | None = None
+        self, kind: str, words: object, level: int = logging.INFO, flow_id: str | None = None
     ) -> Event:
-        message = message if flow_id else sentence(message)  # a flow's begins with its name
+        words = words if flow_id else sentence(str(words))  # a flow's begin with its name
         number = self.events[-1].number + 1 if self.events else 1
-        event = Event(number, self.schedule.now, kind, message, flow_id)
+        event = Event(number, self.schedule.now, kind, words, flow_id)
         self.events.append(event)
         if log.isEnabledFor(level) and (flow_id is None or self._has_room_for(kind)):
+            message = event.message
             # Names come from switches and users; escaped, they cannot forge a line of the log.
             text = message if message.isprintable() else message.encode("unicode_escape").decode()
             log.log(level, "%s", f"flow {flow_id} {kind}: {text}" if flow_id else text)

@@ -14,7 +14,7 @@ from qos_app.control.flows.offer import Offer
 from qos_app.control.flows.offers import OUT_OF_BUDGET, Offers
 from qos_app.control.flows.placer import Placer
 from qos_app.control.flows.table import FlowTable
-from qos_app.control.flows.wording import describe
+from qos_app.control.flows.wording import Course
 from qos_app.control.network.context import Context
 from qos_app.control.network.linkview import LinkView
 from qos_app.control.network.topology import Path
@@ -84,7 +84,7 @@ class Admission:
     def admit(self, flow: Flow, offer: Offer, query: Query | None = None) -> None:
         placement = (query or query_of(flow)).placement(offer.plan)
         self._context.journal.counts["admissions"] += 1
-        self._lifecycle.note(flow, "admitted", describe(placement, self._context.names))
+        self._lifecycle.note(flow, "admitted", Course(placement, self._context.names))
         self._lifecycle.apply(flow, Change.ADMIT)
         self._placer.take(flow, offer, placement)
 

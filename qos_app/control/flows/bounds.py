@@ -6,7 +6,6 @@ are worked out from each flow as it stands, so nothing in them is ever undone.
 """
 
 from collections.abc import Collection, Container, Iterable, Iterator, Mapping, Sequence
-from functools import partial
 from itertools import count, islice, pairwise
 from math import inf
 from types import MappingProxyType
@@ -33,8 +32,6 @@ AS_THEY_ARE: Instead = MappingProxyType({})
 # Flows are entered when somebody asks, and for a while after that as they change.
 _ENTERED_AT_ONCE, _MOST_STALE, _ENTERING_DELAY = 64, 500, 0.25
 _INTEREST_S = 60.0
-_RUSH = 8
-"""While so many flows change in a tenth of that delay, they have the processor first."""
 _CLEARED_FOR_S = 1.0
 _MOST_SPLITS = 512
 """In any window that is left, the fullest times of all links count as one."""
@@ -226,11 +223,11 @@ class Bounds:
     def _enter_soon(self, seconds: float = _ENTERING_DELAY) -> None:
         if len(self._stale) > _ENTERED_AT_ONCE and not self._has_timer:
             self._has_timer = True
-            self._context.schedule.after(seconds, partial(self._enter_some, self.version))
+            self._context.schedule.after(seconds, self._enter_some)
 
-    def _enter_some(self, version_before: int) -> None:
+    def _enter_some(self) -> None:
         self._has_timer = False
-        if self.version < version_before + _RUSH:
+        if not self._context.rush.is_on(self._context.now):
             self._catch_up(_ENTERED_AT_ONCE)
         self._enter_soon(_ENTERING_DELAY / 10)
 

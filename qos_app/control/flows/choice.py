@@ -12,6 +12,7 @@ from functools import partial
 from qos_app.control.common import costs
 from qos_app.control.common.failure import Failure, Part
 from qos_app.control.common.settings import Demands
+from qos_app.control.common.timeline import ALWAYS
 from qos_app.control.common.words import joined
 from qos_app.control.flows.calendar import Calendar
 from qos_app.control.flows.flow import Flow, Stage
@@ -55,14 +56,13 @@ class Setbacks:
 
 def query_of(flow: Flow, demands: Demands | None = None, is_counted: bool = False) -> Query:
     """For these demands, or else its own."""
-    aim = flow.aim
-    demands = demands or aim.demands
+    demands = demands or flow.demands
     assert demands
     reason: Reason = "reroute" if flow.is_admitted else "new"
     return Query(
         flow.traffic,
         demands,
-        aim.claimed_span,
+        flow.aim.claimed_span if flow.is_reservation else ALWAYS,
         is_counted=is_counted,
         flow_id=flow.id,
         reason=reason,
@@ -328,9 +328,8 @@ class Chooser:
             query = query.avoiding(self.drained_for(flow).difference(may_stay_on))
         if not (flow.held or flow in self.setbacks):
             return query
-        booked = ledger.may_keep(flow)
-        own = dict.fromkeys(_links_of(flow), 0) | booked
-        for key in ledger.overbooked(own):
+        own = dict.fromkeys(_links_of(flow), 0) | ledger.may_keep(flow)
+        for key in ledger.overbooked(own) if ledger.may_be_overbooked else ():
             del own[key]
         if ledger.waits(flow):  # what it has booked for that is not in its own way
             freed, in_force = dict(query.freed), bookings_of(ledger.in_force(flow))

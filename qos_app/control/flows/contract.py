@@ -52,8 +52,10 @@ class Contract(NamedTuple):
 
     @property
     def preempted_by(self) -> str | None:
-        takers = (lapse.taker for lapse in self.lapses if not lapse.span.has_start)
-        return next((taker for taker in takers if taker != NOBODY), None)
+        for lapse in self.lapses:
+            if not lapse.span.has_start and lapse.taker != NOBODY:
+                return lapse.taker
+        return None
 
     @property
     def lapses_to_come(self) -> tuple[Lapse, ...]:

@@ -46,7 +46,12 @@ class Flow:
     service: Service | None = None
     contract: Contract = NO_PROMISE
     draft: Contract | None = None
-    """The contract that a request would give it. Only `transactions.py` writes these two."""
+    """The contract that a request would give it."""
+    aim: Contract = field(init=False)
+    """Of those two, the one that its rules should meet now."""
+    demands: Demands | None = field(init=False)
+    """By that one. Only `transactions.py` changes these four, by `agree`."""
+    is_reservation: bool = field(init=False)
 
     # Written by `requests/`.
     hosts_vlan: int = UNTAGGED
@@ -82,14 +87,14 @@ class Flow:
     has_unknown_past: bool = False
     """Its rules have counted since before a restart, each for its own time. Recovery sets this."""
 
-    @property
-    def aim(self) -> Contract:
-        """The contract that its rules should meet now."""
-        return self.draft if self.draft and self.draft.has_begun else self.contract
+    def __post_init__(self) -> None:
+        self.is_reservation = self.traffic.selector is not None
+        self.agree(self.contract, self.draft)
 
-    @property
-    def demands(self) -> Demands | None:
-        return (self.aim if self.draft else self.contract).demands
+    def agree(self, contract: Contract, draft: Contract | None) -> None:
+        self.contract, self.draft = contract, draft
+        self.aim = draft if draft and draft.has_begun else contract
+        self.demands = self.aim.demands
 
     def claiming_contracts(self) -> list[Contract]:
         """Any may turn out to be its own: its contract, its draft, or one for its wanted rules."""
@@ -99,10 +104,6 @@ class Flow:
         if is_on_its_way and wanted and not (aim.claim and wanted.books_as(aim.claim)):
             contracts.append(aim._replace(claim=wanted, lapses=()))
         return contracts
-
-    @property
-    def is_reservation(self) -> bool:
-        return self.traffic.selector is not None
 
     @property
     def has_two_hosts(self) -> bool:
@@ -131,7 +132,7 @@ class Flow:
 
     @property
     def priority(self) -> int:
-        return self.aim.priority
+        return self.demands.priority if self.demands else 0
 
     @property
     def is_in_need(self) -> bool:
@@ -148,7 +149,7 @@ class Flow:
 
     @property
     def usages(self) -> list[Usage]:
-        return [usage for usage in (self.usage, self.usage_back) if usage]
+        return [*filter(None, (self.usage, self.usage_back))]
 
     @property
     def addresses(self) -> tuple[Address, Address]:

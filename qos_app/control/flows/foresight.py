@@ -15,7 +15,7 @@ from qos_app.control.flows.lifecycle import Change, Lifecycle
 from qos_app.control.flows.offers import Offers
 from qos_app.control.flows.placer import Placer
 from qos_app.control.flows.transactions import Transactions
-from qos_app.control.flows.wording import describe
+from qos_app.control.flows.wording import Course
 from qos_app.control.network.context import Context
 from qos_app.control.network.places import lies_in
 from qos_app.control.network.topology import LinkKey
@@ -86,8 +86,7 @@ class Foresight:
             self._lifecycle.apply(flow, Change.SCHEDULE)
         self._transactions.amend_claim(flow, claim, offer.victims)
         if claim != before:
-            way = describe(claim, self._names, has_moved=True)
-            self._lifecycle.note(flow, "moved", joined(trouble, way))
+            self._lifecycle.note(flow, "moved", Course(claim, self._names, trouble))
         if left_out := claim.left_out:
             return self._warn(flow, explain_gaps(claim.traffic, claim.path, left_out))
         return None

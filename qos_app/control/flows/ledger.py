@@ -69,8 +69,8 @@ class Ledger:
         self._on_placed = on_placed
         self.on_link: Index[LinkKey] = Index()
         """Flows by the links that they want."""
-        self.booked_at: Index[int] = Index()
-        """Flows with a confirmed booking, by the switches that count their packets."""
+        self.booked_at: dict[int, int] = {}
+        """How many confirmed bookings each switch counts the packets of."""
         self.booked_count = 0
         self.largest_bps = 0
         """Of any booking so far."""
@@ -254,6 +254,7 @@ class Ledger:
         self, flow: Flow, placement: Placement, done: Done, on_entered: Callable[[Rule], None]
     ) -> None:
         rules = with_bonds(flow_rules(placement, self._context), self._context)
+        self._context.rush.placements += 1
         self._context.work.spend(costs.RULE * (2 + len(rules)))
         settle = partial(self._settle, flow, done)
         entered = partial(on_entered, rules[-1]) if rules else lambda: None
@@ -338,8 +339,7 @@ class Ledger:
                 self.carry(usage, direction, 0)
             if flow.is_idle:
                 self._count_idle(flow, -1)
-            self.booked_at.leave(_counted_at(old), flow)
-            self.booked_count -= 1
+            self._count_booking(old, -1)
         is_remarked = old and old.traffic.dscp not in (None, old.mark)
         if old and is_remarked and not (placement and placement.mark == old.mark):
             self._flows.note_draining(old)
@@ -350,8 +350,7 @@ class Ledger:
                 usage.gauge = usage.lost_at = None
         flow.confirmed, flow.confirmed_at, flow.doubt = placement, self._context.now, doubt
         if placement and placement.booked_bps:
-            self.booked_at.enter(_counted_at(placement), flow)
-            self.booked_count += 1
+            self._count_booking(placement, +1)
             self.largest_bps = max(self.largest_bps, placement.booked_bps)
             flow.is_idle = False
             for number, (usage, direction) in enumerate(_used(flow, placement) if carried else ()):
@@ -359,6 +358,17 @@ class Ledger:
         if flow.is_reservation:
             self._calendar.enter(flow)
         self._on_placed(flow)
+
+    def _count_booking(self, placement: Placement, sign: int) -> None:
+        self.booked_count += sign
+        ports = placement.traffic.ends
+        if placement.traffic.has_mesh:  # it may be policed wherever its streams meet
+            ports += tuple(key.dst for key in placement.links)
+        for dpid, _ in ports:
+            if count := self.booked_at.get(dpid, 0) + sign:
+                self.booked_at[dpid] = count
+            else:
+                del self.booked_at[dpid]
 
     def _release_when_gone(self, flow: Flow, placement: Placement, gone_from: int = 0) -> None:
         if not (dpids := placement.traffic.entry_switches[gone_from:]):
@@ -390,32 +400,24 @@ class Ledger:
             )
 
     def _hold(self, flow: Flow, wanted: Placement | None, held: tuple[Placement, ...]) -> None:
-        """The one place where bookings change."""
+        """The one place where bookings change. `held` has `wanted` in it, and a new one last."""
         if wanted is not flow.wanted:
             self._keep_company(flow, wanted)
             if flow.wanted:
                 self.on_link.leave(flow.wanted.links, flow)
             if wanted:
                 self.on_link.enter(wanted.links, flow)
-        booked = changes = bookings_of(held)
-        if flow.held:
-            changes = dict(booked)
-            _add(changes, bookings_of(flow.held), -1)
-            self._bookings.ease({key: -bps for key, bps in changes.items() if bps < 0})
-        _add(self._bookings.reserved, changes)
-        if (had := _strict_links(flow.held)) != (has := _strict_links(held)):
-            _add(self._bookings.strict, has)
-            _add(self._bookings.strict, had, -1)
-            changes = had | has | changes  # only its keys matter from here on
-        if len(held) < len(flow.held) and flow.demands and flow.measured_mbps != 0:
-            self._old_queues.note_leaving(flow.held, held)
-        flow.wanted, flow.held = wanted, held
-        if flow in self._on_the_move:
-            _add(self.leaving, self._on_the_move.pop(flow), -1)
-        if len(held) > (wanted is not None):
-            spare = self._on_the_move[flow] = dict(booked)
-            _add(spare, self.booked_by(flow), -1)
-            _add(self.leaving, spare)
+        was_held, bookings = flow.held, self._bookings
+        changes = self._change_holdings(flow, wanted, held)
+        _add(bookings.reserved, changes)
+        if bookings.strict or (held and held[-1].strict_ms is not None):
+            had, has = _strict_links(was_held), _strict_links(held)
+            if had != has:
+                _add(bookings.strict, has)
+                _add(bookings.strict, had, -1)
+                changes = had | has | changes  # only its keys matter from here on
+        if len(held) < len(was_held) and flow.demands and flow.measured_mbps != 0:
+            self._old_queues.note_leaving(was_held, held)
         if flow.is_reservation or flow.priority:
             self._calendar.enter(flow)
         elif flow.service:
@@ -423,6 +425,35 @@ class Ledger:
         if self._waiting:
             self._wake_soon()
         self._bookings_changed(changes)
+
+    def _change_holdings(
+        self, flow: Flow, wanted: Placement | None, held: tuple[Placement, ...]
+    ) -> dict[LinkKey, int]:
+        """Returns what that adds to each link. A flow holds what it wants, and some to spare."""
+        was_wanted, was_held, flow.wanted, flow.held = flow.wanted, flow.held, wanted, held
+        if not was_held:
+            return bookings_of(held)
+        changes: dict[LinkKey, int] = {}
+        if spare := self._on_the_move.pop(flow, None):
+            changes = {key: -bps for key, bps in spare.items()}
+            _add(self.leaving, changes)
+        is_on_the_move = len(held) > (wanted is not None)
+        if is_on_the_move or wanted is not was_wanted:
+            before = bookings_of([was_wanted]) if was_wanted else {}
+            after = bookings_of([wanted]) if wanted else {}
+            _add(changes, after)
+            _add(changes, before, -1)
+        if is_on_the_move:
+            others = [each for each in held if each is not wanted]
+            most = before if others == [was_wanted] else bookings_of(others)
+            spare = {
+                key: more for key, bps in most.items() if (more := bps - after.get(key, 0)) > 0
+            }
+            self._on_the_move[flow] = spare
+            _add(self.leaving, spare)
+            _add(changes, spare)
+        self._bookings.ease({key: -bps for key, bps in changes.items() if bps < 0})
+        return changes
 
     def _keep_company(self, flow: Flow, wanted: Placement | None) -> None:
         company = self._context.company
@@ -448,18 +479,13 @@ def _family_of(flow: Flow) -> Hashable:
     return flow.service.name, flow.traffic.macs
 
 
-def _counted_at(placement: Placement) -> list[int]:
-    """A mesh may be policed wherever its streams meet."""
-    traffic = placement.traffic
-    passed = [key.dst for key in placement.links] if traffic.has_mesh else []
-    return [at.dpid for at in (*traffic.ends, *passed)]
-
-
 def _is_same_way(one: Placement, other: Placement) -> bool:
-    return (one.path, one.traffic.place) == (other.path, other.traffic.place)
+    return one.path == other.path and one.traffic.place == other.traffic.place
 
 
 def _used(flow: Flow, placement: Placement) -> list[tuple[Usage, Placement]]:
+    if not (flow.usage or flow.usage_back):
+        return []
     pairs = zip((flow.usage, flow.usage_back), placement.directions(), strict=False)
     return [(usage, direction) for usage, direction in pairs if usage]
 

@@ -13,7 +13,7 @@ from qos_app.control.common.journal import Event
 from qos_app.control.common.words import sentence
 from qos_app.control.flows.flow import Flow, Stage
 from qos_app.control.flows.index import FlowSet
-from qos_app.control.flows.wording import label_of
+from qos_app.control.flows.wording import Course, Labelled
 from qos_app.control.network.context import Context
 
 
@@ -171,14 +171,17 @@ class Lifecycle:
         for flow in flows:
             self.apply(flow, Change.UPSET)
 
-    def note(self, flow: Flow, kind: str, message: str) -> None:
+    def note(self, flow: Flow, kind: str, what: str | Course) -> None:
         """Add to the flow's history. Best-effort flows are too many to tell the operator of."""
         if flow.demands is None:
             return
-        level = _LEVELS.get(kind, logging.INFO)
-        message = sentence(message)
-        event = self._context.journal.record(kind, f"{label_of(flow)}: {message}", level, flow.id)
-        flow.history.append(Event(event.number, event.at, kind, message, flow.id))
+        words = sentence(what) if isinstance(what, str) else what
+        line, level = Labelled(flow, words), _LEVELS.get(kind, logging.INFO)
+        # A reservation's name and bandwidth may have changed by the time that this is read.
+        event = self._context.journal.record(
+            kind, line if flow.service else str(line), level, flow.id
+        )
+        flow.history.append(Event(event.number, event.at, kind, words, flow.id))
         if len(flow.history) > HISTORY_KEPT:
             del flow.history[1]  # how it began stays
 

@@ -57,18 +57,18 @@ class Offers:
         built-in service's may then take what best effort is using. Last, room is made for it.
         A mesh goes through the same steps again for the pairs that it lacked the bandwidth for.
         """
-        find = partial(
-            self._find, flow, prefer=prefer, may_preempt=may_preempt, is_awaited=is_awaited
-        )
         bookings, easings = self._context.bookings, self._context.bookings.easings
+        terms = prefer, may_preempt, is_awaited
         try:
-            found = find(query)
+            found = self._find(flow, query, *terms)
             if isinstance(found, Refusal) and bookings.easings != easings:  # during a pause
-                found = find(query._replace(is_counted=False))
+                found = self._find(flow, query._replace(is_counted=False), *terms)
         except OutOfBudgetError:
             found = OUT_OF_BUDGET
         if isinstance(found, Offer):
-            return _with_more_pairs(found, query, find)
+            if not query.traffic.has_mesh:
+                return found
+            return _with_more_pairs(found, query, lambda more: self._find(flow, more, *terms))
         if flow in self.refusals:
             self.refusals[flow].append((query, found))
         return found

@@ -4,7 +4,6 @@ from functools import partial
 
 from qos_app.control.common.failure import Failure
 from qos_app.control.common.match import Match
-from qos_app.control.common.words import joined
 from qos_app.control.flows.choice import Chooser, query_of
 from qos_app.control.flows.flow import Flow, Stage
 from qos_app.control.flows.health import Ailment, Health
@@ -14,7 +13,7 @@ from qos_app.control.flows.lifecycle import Change, Lifecycle
 from qos_app.control.flows.offer import Offer
 from qos_app.control.flows.table import FlowTable
 from qos_app.control.flows.transactions import Transactions, why_preempted
-from qos_app.control.flows.wording import describe
+from qos_app.control.flows.wording import Course
 from qos_app.control.network.context import Context
 from qos_app.control.network.topology import LinkKey, Path
 from qos_app.control.paths.query import Plan
@@ -223,7 +222,6 @@ class Placer:
         assert placement
         if why and flow.is_admitted and (before and before.links) != placement.links:
             journal.counts["moves"] += 1
-            way = describe(placement, self._context.names, has_moved=True)
-            self._lifecycle.note(flow, "moved", joined(why, way))
+            self._lifecycle.note(flow, "moved", Course(placement, self._context.names, why))
         self._transactions.follow_placement(flow)
         self.judge(flow)

@@ -33,6 +33,8 @@ from qos_app.control.network.topology import LinkKey
 
 _SWEEPS_PER_INTERVAL = 4
 _TICK = 0.02
+# A turn costs each switch a write and a barrier, however many flows it moves.
+_SLICES_FOR_CUT_FLOWS = 4
 
 
 class _Urgency(IntEnum):
@@ -74,7 +76,7 @@ class Reconciler:
         self._queue: list[tuple[_Urgency, tuple[int, int], int, Flow]] = []
         self._queued: dict[Flow, _Urgency] = {}
         self._order = itertools.count()
-        self._has_turn = False
+        self._has_turn = self._has_cut_flows = False
         self._stepping: dict[Flow, bool] = {}
         """The flows whose step is under way, and whether each needs another after it."""
         context.schedule.every(lambda: _TICK, self._read_clock)
@@ -91,6 +93,7 @@ class Reconciler:
         return self._foresight.blocked.get(flow)
 
     def link_down(self, key: LinkKey) -> None:
+        self._has_cut_flows |= key in self._ledger.on_link
         self._lifecycle.upset(self._ledger.on_link.get(key, ()))
         self._review_claims_on(key)
 
@@ -237,7 +240,8 @@ class Reconciler:
 
     def _take_turn(self) -> None:
         self._has_turn, work = False, self._context.work
-        stop_at = work.spent + costs.SLICE
+        self._has_cut_flows &= bool(self._queue) and self._queue[0][0] < _Urgency.ROUTINE
+        stop_at = work.spent + costs.SLICE * (_SLICES_FOR_CUT_FLOWS if self._has_cut_flows else 1)
         try:
             for _ in range(len(self._queue)):
                 if work.spent >= stop_at or not self._may_go_on():

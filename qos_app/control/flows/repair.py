@@ -253,7 +253,8 @@ class Repair:
     def _find_detour(self, flow: Flow, demands: Demands) -> Offer | Refusal:
         if flow.wanted is None or flow.traffic.has_mesh:
             return self._find(flow, demands)
-        request = *(at.dpid for at in flow.traffic.ports), demands, type(flow.traffic)
+        traffic = flow.traffic
+        request = traffic.src.dpid, traffic.dst.dpid, traffic.routers, demands, type(traffic)
         offer = self._find(flow, demands, self._detours.get(request))
         if isinstance(offer, Offer):
             self._detours[request] = offer.plan

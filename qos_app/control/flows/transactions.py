@@ -322,7 +322,7 @@ class Transactions:
         has_new_terms |= contract.has_begun != flow.contract.has_begun
         self._lapsed_to.leave((lapse.taker for lapse in flow.contract.lapses), flow)
         self._lapsed_to.enter((lapse.taker for lapse in contract.lapses), flow)
-        flow.contract, flow.draft = contract, draft
+        flow.agree(contract, draft)
         self._calendar.enter(flow)
         if flow.stage is Stage.ENDED:
             return

@@ -19,6 +19,7 @@ from qos_app.control.flows.repair import Repair
 from qos_app.control.flows.table import FlowTable
 from qos_app.control.network.changes import Changes
 from qos_app.control.network.context import Context
+from qos_app.control.network.rush import Chore
 
 _PERSISTENCE = 0.2  # intervals
 _RETRY_STEP, _LONGEST_HOPEFUL_WAIT, _LONGEST_WAIT = 0.5, 2.0, 16.0
@@ -60,6 +61,7 @@ class Watch:
         self._blocked: dict[Flow, Retry] = {}
         self._postponed: FlowSet = {}
         self._unchecked: list[Flow] = []
+        self._checking = Chore(context.rush)
         self._broken_since: dict[Flow, float] = {}
         self._improved_at = self._usage_changed_at = float("-inf")
         self._has_new_settings = self._has_new_usage = False
@@ -126,9 +128,9 @@ class Watch:
         watched, since = self._flows.watched, self._broken_since
         self._broken_since = {flow: at for flow, at in since.items() if flow.stage is Stage.ACTIVE}
         self._unchecked = self._unchecked or list(watched)
-        in_turn = self._unchecked[-_FLOWS_CHECKED_IN_TURN:]
+        count = _FLOWS_CHECKED_IN_TURN if self._checking.is_due(self._context.now) else 0
+        in_turn = [self._unchecked.pop() for _ in range(min(count, len(self._unchecked)))][::-1]
         suspects = dict.fromkeys([*since, *filter(self._may_need_a_step, in_turn)])
-        del self._unchecked[-_FLOWS_CHECKED_IN_TURN:]
         for key in self._changes.worsened(self._flows.tightest_ms) if watched else ():
             suspects.update(self._on_link.get(key, {}))
         for flow in suspects:

@@ -1,9 +1,10 @@
 """A flow and its way, in words."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 from qos_app.control.common.match import address_of, format_mac
-from qos_app.control.common.words import listed
+from qos_app.control.common.words import joined, listed, sentence
 from qos_app.control.flows.flow import Flow
 from qos_app.control.network.names import Names
 from qos_app.control.network.topology import switches_of
@@ -13,6 +14,28 @@ from qos_app.routing.link import BANDWIDTH
 from qos_app.routing.wording import amount
 
 _MOST_NAMED = 12
+
+
+class Course(NamedTuple):
+    """As a text, it tells where a flow goes, and for a move, why."""
+
+    placement: Placement
+    names: Names
+    why_moved: str | None = None
+
+    def __str__(self) -> str:
+        way = _describe(self.placement, self.names, has_moved=self.why_moved is not None)
+        return sentence(way if self.why_moved is None else joined(self.why_moved, way))
+
+
+class Labelled(NamedTuple):
+    """As a text, it is a line about a flow, which says what flow that is."""
+
+    flow: Flow
+    words: str | Course
+
+    def __str__(self) -> str:
+        return f"{label_of(self.flow)}: {self.words}"
 
 
 @lru_cache(256)
@@ -45,7 +68,7 @@ def _address(eth_type: int | None, value: int) -> str:
     return str(address_of(eth_type, value))
 
 
-def describe(placement: Placement, names: Names, has_moved: bool = False) -> str:
+def _describe(placement: Placement, names: Names, has_moved: bool) -> str:
     traffic, now = placement.traffic, "now " if has_moved else ""
     if traffic.has_mesh:
         switches = list(dict.fromkeys(names.of(at.dpid) for key in placement.links for at in key))

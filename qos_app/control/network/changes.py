@@ -31,12 +31,7 @@ class Changes:
         """Since the last call that gave them. Those that queue or cannot be measured count too."""
         topology = self._topology
         noise = max(_NOTICED_MS, _NOTICED_SHARE * tightest_limit_ms)
-        queueing = {
-            key
-            for key, queues in topology.queueing.items()
-            if any(queue.longest_ms > noise for queue in queues.values())
-        }
-        yield from topology.late | topology.crowded | queueing
+        yield from topology.late.union(topology.crowded, topology.queueing_over(noise))
         for link in topology.links.values():
             # Spelled out, since this runs for every link several times an interval.
             delay, jitter, loss = link.delay_ms, link.jitter_ms, link.losses.admitted

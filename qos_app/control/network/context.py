@@ -15,12 +15,11 @@ from qos_app.control.network.edge import Edge
 from qos_app.control.network.islands import Islands
 from qos_app.control.network.names import Names
 from qos_app.control.network.outages import Outages
+from qos_app.control.network.rush import Rush
 from qos_app.control.network.topology import Endpoint, LinkKey, Queues, Topology
 
 # Of link directions. Beyond these, monitoring would leave no time for anything else.
 _BOOKED_PER_SECOND, _UNBOOKED_PER_SECOND = 4000, 1250
-# So many new flows cost as much. Monitoring makes way for them, down to this share of its pace.
-_SETUPS_PER_SECOND, _LEAST_SHARE = 600, 0.2
 _MEMORY = 0.95  # Slowly, or a probe at the old pace would seem late at the new.
 _UNLIMITED_BPS = 1 << 62
 PROMPT_RULE_LAG = 0.55
@@ -78,9 +77,11 @@ class Context:
     bonds: dict[int, tuple[Endpoint, ...]] = field(default_factory=dict)
     """By MAC address: the ports of each host that sends on several."""
     work: Work = field(init=False)
+    rush: Rush = field(init=False)
 
     def __post_init__(self) -> None:
         self.work = Work(self.schedule)
+        self.rush = Rush(self.now)
 
     @cached_property
     def names(self) -> Names:
@@ -108,11 +109,10 @@ class Context:
         by_size = self.topology.most_booked_links / _BOOKED_PER_SECOND
         return max(self.settings.interval, by_size, self.stretched_interval)
 
-    def heed_load(self, lag: float, setups_per_second: float) -> None:
+    def heed_load(self, lag: float) -> None:
         """`lag` is how long the switches' messages had to wait for the controller."""
-        share = max(1 - setups_per_second / _SETUPS_PER_SECOND, _LEAST_SHARE)
-        by_setups = self.topology.most_booked_links / (share * _BOOKED_PER_SECOND)
-        self.stretched_interval = max(2 * lag, by_setups, _MEMORY * self.stretched_interval)
+        by_rush = self.topology.most_booked_links / (self.rush.share(self.now) * _BOOKED_PER_SECOND)
+        self.stretched_interval = max(2 * lag, by_rush, _MEMORY * self.stretched_interval)
 
     @property
     def unbooked_turns(self) -> int:
@@ -173,7 +173,9 @@ class Context:
     def may_have_capacity(self, host_port: Endpoint) -> bool:
         """A quick way to tell that most hosts' links have none."""
         port = self.topology.port(host_port)
-        return host_port in self.settings.ports or bool(port and any(port.shaping))
+        return host_port in self.settings.ports or bool(
+            port and (port.shaping.port_mbps or port.shaping.queues_mbps)
+        )
 
     def bookable_mbps(self, key: LinkKey) -> float | None:
         """Booked traffic goes no faster than the queue that it is put in."""

@@ -55,7 +55,6 @@ class Discovery:
         self._interval_since = float("-inf")
         self._least_wait = inf
         """Of any echo since the last check. One switch's backlog is not the controller's."""
-        self._admissions = context.journal.counts["admissions"]
         context.schedule.every(lambda: context.interval / 4, self._check_silence)
 
     def switch_up(
@@ -270,15 +269,10 @@ class Discovery:
         probe = f"a probe at {self._names.port(port.at)}"
         self._context.journal.fault("rejected_probes", f"{probe} {why}")
 
-    def _report_load(self) -> None:
-        context, before = self._context, self._admissions
-        self._admissions = context.journal.counts["admissions"]
-        context.heed_load(self._least_wait, (self._admissions - before) / (context.interval / 4))
-        self._least_wait = inf
-
     def _check_silence(self) -> None:
         if self._least_wait < inf:
-            self._report_load()
+            self._context.heed_load(self._least_wait)
+            self._least_wait = inf
         now, interval = self._context.now, self._context.interval
         late = now - max(1.5 * interval, self.prober.window)
         silent = now - SILENT_INTERVALS * interval

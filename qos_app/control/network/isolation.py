@@ -13,7 +13,7 @@ Beside a strict flow, both meters have the short bursts that its bound counts on
 import heapq
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from math import inf
 from typing import Literal, NamedTuple
 
@@ -22,7 +22,7 @@ from qos_app.control.common.failure import Failure
 from qos_app.control.common.rules import TREE, Meter
 from qos_app.control.network.context import Context
 from qos_app.control.network.floods import FloodGauge
-from qos_app.control.network.topology import Endpoint, LinkKey, MeterRange, Role
+from qos_app.control.network.topology import Endpoint, Features, LinkKey, MeterRange, Role
 
 Isolation = Literal["queue", "meter", "dscp", "none"]
 
@@ -65,6 +65,8 @@ class _MeteredPort:
     is_emptying: bool = False
     """Its first booking found the queue full, or its first strict one found traffic."""
     has_strict: bool = False
+    steady_kbps: tuple[float, float] = (0.0, 0.0)
+    """Between these two, its bookings leave its meter as it is."""
 
     @property
     def free_kbps(self) -> float:
@@ -139,27 +141,30 @@ class Isolator:
         bookings, slacks = self._context.bookings, self._context.company.booked_slack_ms
         is_plain = not (bookings.strict or bookings.presumed)
         for key in keys:
-            if (limit := self._limits.get(at := key.src)) is not None:
-                port = self._ports[at.dpid][at.port]
-                if is_plain and port.booked_kbps and not port.has_strict and port.keys == [key]:
-                    # Most bookings join others on a cable, and leave its meter as it is.
-                    port.booked_kbps = bookings.reserved.get(key, 0) / 1000
-                    is_limited = limit != _NO_LIMIT_KBPS and _rate(limit, port) == limit
-                    if is_limited and slacks.get(key, inf) == port.slack_ms:
-                        continue
-                had_strict, link = port.has_strict, self._context.topology.links.get(key)
-                self._count_bookings(port)
-                rise_ms = link.timing.rise if link else 0.0
-                if port.has_strict and not had_strict and self._has_unbooked_load(key):
-                    is_open = limit == _NO_LIMIT_KBPS
-                    allowed_ms = bursts.bearable_queue_ms(1, inf) if is_open else port.queue_ms
-                    self._empty_queue(port, max(rise_ms, allowed_ms, _LEAST_QUEUE_MS))
-                elif limit == _NO_LIMIT_KBPS and key in self._context.topology.swamped:
-                    self._empty_queue(port, rise_ms)
-                slack_ms = slacks.get(key, inf)
-                is_same = (slack_ms, had_strict) == (port.slack_ms, port.has_strict)
-                if _rate(limit, port) != limit or not is_same:
-                    self._share_out(at.dpid)
+            if (at := key.src) not in self._limits:
+                continue
+            port = self._ports[at.dpid][at.port]
+            (least, most), booked_kbps = port.steady_kbps, bookings.reserved.get(key, 0) / 1000
+            if is_plain and least < booked_kbps < most and slacks.get(key, inf) == port.slack_ms:
+                port.booked_kbps = booked_kbps
+            else:
+                self._follow_booking(key, port)
+
+    def _follow_booking(self, key: LinkKey, port: _MeteredPort) -> None:
+        at, limit = port.at, self._limits[port.at]
+        had_strict, link = port.has_strict, self._context.topology.links.get(key)
+        self._count_bookings(port)
+        rise_ms = link.timing.rise if link else 0.0
+        if port.has_strict and not had_strict and self._has_unbooked_load(key):
+            is_open = limit == _NO_LIMIT_KBPS
+            allowed_ms = bursts.bearable_queue_ms(1, inf) if is_open else port.queue_ms
+            self._empty_queue(port, max(rise_ms, allowed_ms, _LEAST_QUEUE_MS))
+        elif limit == _NO_LIMIT_KBPS and key in self._context.topology.swamped:
+            self._empty_queue(port, rise_ms)
+        slack_ms = self._context.company.booked_slack_ms.get(key, inf)
+        is_same = (slack_ms, had_strict) == (port.slack_ms, port.has_strict)
+        if _rate(limit, port) != limit or not is_same:
+            self._share_out(at.dpid)
 
     def is_emptying(self, keys: Iterable[LinkKey]) -> bool:
         """Whether any of these links may still have a queue from before it was booked."""
@@ -220,6 +225,8 @@ class Isolator:
         if not widens_floods and wanted[tree].kbps > self._limits.get(tree, inf):
             del wanted[tree]
         self._set(wanted)
+        for port in ports:
+            port.steady_kbps = _steady_range(wanted[port.at].kbps, port)
         if bool(flood_bytes) != (dpid in self._context.meters_resolution):
             self._context.meters_resolution ^= {dpid}
             self._on_change(tree)
@@ -247,16 +254,10 @@ class Isolator:
 
     def _set(self, wanted: dict[Endpoint, _Limit]) -> None:
         for at, limit in wanted.items():
-            meter = self._meter(at, limit)
+            meter = _meter(limit, self._context.topology.features(at.dpid))
             if at in self._limits and self._meters.get(at) != meter:
                 self._limits[at], self._meters[at] = limit.kbps, meter
                 self._context.dataplane.limit(at, meter, partial(self._refused, at))
-
-    def _meter(self, at: Endpoint, limit: _Limit) -> Meter:
-        features = self._context.topology.features(at.dpid)
-        kbps = min(limit.kbps, features.meter_range.most_kbps)
-        burst_bytes = limit.burst_bytes or bursts.of_unbooked(kbps, limit.queue_kbits * 125)
-        return features.meter(kbps, burst_bytes)
 
     def _tightest(self, count: int) -> list[int]:
         return heapq.nsmallest(count, self._flood_limits, key=self._flood_limits.__getitem__)
@@ -292,7 +293,7 @@ class Isolator:
             return
 
         if at.port != TREE and not any(map(context.bookings.spoken_for, keys)):
-            meter = self._meter(at, _Limit(_NO_LIMIT_KBPS))
+            meter = _meter(_Limit(_NO_LIMIT_KBPS), context.topology.features(at.dpid))
 
         def tried(failure: Failure | None) -> None:
             if at in self._limits:
@@ -312,6 +313,13 @@ class Isolator:
         return [topology.key_from(at)] if is_in_use else []
 
 
+@lru_cache(4096)
+def _meter(limit: _Limit, features: Features) -> Meter:
+    kbps = min(limit.kbps, features.meter_range.most_kbps)
+    burst_bytes = limit.burst_bytes or bursts.of_unbooked(kbps, limit.queue_kbits * 125)
+    return features.meter(kbps, burst_bytes)
+
+
 def _rate(present: int, port: _MeteredPort) -> int:
     if not port.booked_kbps:
         return _NO_LIMIT_KBPS
@@ -322,3 +330,11 @@ def _rate(present: int, port: _MeteredPort) -> int:
         return present
     share = _AFTER_BOOKING if present > _MOST_SHARE * free else _AFTER_RELEASE
     return int(max(share * free, _TRICKLE_SHARE * port.capacity_kbps, _TRICKLE_KBPS))
+
+
+def _steady_range(limit: int, port: _MeteredPort) -> tuple[float, float]:
+    """Most bookings join others on a cable, and `_rate` then keeps the limit that it has."""
+    if port.is_emptying or port.has_strict or len(port.keys) > 1 or limit == _NO_LIMIT_KBPS:
+        return 0.0, 0.0
+    unflooded = port.capacity_kbps - port.flood_kbps
+    return max(0.0, unflooded - limit / _LEAST_SHARE), unflooded - limit / _MOST_SHARE

@@ -15,6 +15,7 @@ from qos_app.linkstate import Demand, MetricScale, UpdatePolicy, make_policy
 BANDWIDTH = "bandwidth_mbps"
 METRICS = (BANDWIDTH, "delay_ms", "jitter_ms", "loss")
 LONGEST_MS = 60_000.0
+_SAMPLING_GAP_IN_A_RUSH = 0.5
 # metric: (the greatest value, the span that matters when no service sets a limit, the noise)
 _ADDITIVE_SCALES = {
     "delay_ms": (LONGEST_MS, 100.0, 0.5),
@@ -164,10 +165,17 @@ class LinkView:
             self._exact.changed.add(link)
 
     def sample_bandwidth(self, keys: Iterable[LinkKey]) -> None:
-        """The exact view follows each booking. Policies see the result of all those in an event."""
-        links = self._context.topology.links
-        if not self._unsampled:
-            self._context.schedule.once_sent(self.catch_up)
+        """The exact view follows each booking.
+
+        Policies see the result of all those in an event, or in a rush, of a longer time.
+        """
+        context, links = self._context, self._context.topology.links
+        if self._unsampled:
+            pass
+        elif context.rush.is_on(context.now):
+            context.schedule.after(_SAMPLING_GAP_IN_A_RUSH, self.catch_up)
+        else:
+            context.schedule.once_sent(self.catch_up)
         for key in keys:
             if link := links.get(key):
                 self._unsampled[link] = None

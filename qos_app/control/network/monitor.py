@@ -9,6 +9,7 @@ from qos_app.control.common.rules import Kind
 from qos_app.control.common.settings import PortSettings
 from qos_app.control.network.context import Context
 from qos_app.control.network.linkview import LinkView
+from qos_app.control.network.rush import Chore
 from qos_app.control.network.topology import Link, Port, PortCounters, Switch
 from qos_app.linkstate.loss import Counters
 
@@ -44,7 +45,8 @@ class Monitor:
         self._context = context
         self._topology = context.topology
         self._view = view
-        self._round = self._full_rounds = 0
+        self._round = self._full_rounds = self._census_round = 0
+        self._counting = Chore(context.rush)
         context.schedule.every(lambda: context.interval, self._poll_all)
 
     def configure(self, link: Link, *, anew: bool = False) -> None:
@@ -97,13 +99,15 @@ class Monitor:
         is_full = self._round % context.unbooked_turns == 0
         due = topology.switches if is_full else {end.dpid for link in booked for end in link.key}
         switches = list(topology.connected())
-        censuses = self._censuses()
+        censuses = self._censuses() if self._counting.is_due(context.now) else []
+        self._census_round += bool(censuses)
         gap = min(_POLL_GAP, context.interval / 2 / (len(switches) or 1))
         for number, switch in enumerate(switches):
             kinds = {
                 kind: None
                 for census in censuses
-                if (self._round + number) % census.turns == 0 and switch.dpid in census.switches
+                if (self._census_round + number) % census.turns == 0
+                and switch.dpid in census.switches
                 for kind in census.kinds
             }
             if kinds or switch.dpid in due:

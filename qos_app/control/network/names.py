@@ -43,8 +43,10 @@ class Names:
 
     def _has_twin(self, key: LinkKey) -> bool:
         switch = self._topology.switches.get(key.src.dpid)
-        others = (port for port in switch.ports.values() if port.at != key.src) if switch else ()
-        return any(port.peer and port.peer.dpid == key.dst.dpid for port in others)
+        for port in switch.ports.values() if switch else ():
+            if port.peer and port.peer.dpid == key.dst.dpid and port.at != key.src:
+                return True
+        return False
 
 
 def bridge_name(ports: Iterable[PortDescription]) -> str | None:

@@ -85,6 +85,8 @@ class Timing:
             queues = self._topology.queueing.setdefault(link.key, {})
             queues[traffic_class] = tail.Queueing()
         queues[traffic_class].add(wait_ms, link.delay_ms, schedule.now - seconds, schedule.now)
+        longest_ms = max(self._topology.longest_wait_ms, queues[traffic_class].telling_ms)
+        self._topology.longest_wait_ms = longest_ms
         if wait_ms >= _LEAST_WAIT_MS and wait_ms > (most := self._bearable_ms(link, traffic_class)):
             self._watch(link, traffic_class, most)
 
@@ -125,6 +127,8 @@ class Timing:
             queueing[key] = {c: queue for c, queue in queues.items() if not queue.is_over(now)}
             if not queueing[key]:
                 del queueing[key]
+        waits = (queue.telling_ms for queues in queueing.values() for queue in queues.values())
+        self._topology.longest_wait_ms = max(waits, default=0.0)
         # A flow that leaves a bad queue must not be lured back because nobody looks there any more.
         for (link, traffic_class), watch in self._watches.items():
             queue = queueing.get(link.key, {}).get(traffic_class)

@@ -263,6 +263,8 @@ class Topology:
         """Links whose one queue is full of unbooked traffic, which a booking would push back."""
         self.queueing: dict[LinkKey, dict[TrafficClass, Queueing]] = {}
         """Of the links on which probes have lately had to wait, by the class that they took."""
+        self.longest_wait_ms = 0.0
+        """None of those has a longer `telling_ms`."""
         self.version = 0
         self.most_booked_links = 0
         self.longest_rule_lag = 0.0
@@ -296,6 +298,16 @@ class Topology:
         """Of the link that leaves this port, or else of its link to hosts."""
         link = self.leaving.get(at)
         return link.key if link else LinkKey(at, HOSTS)
+
+    def queueing_over(self, wait_ms: float) -> list[LinkKey]:
+        """The links on which probes have lately waited often, and for longer than this."""
+        if self.longest_wait_ms <= wait_ms:
+            return []
+        return [
+            key
+            for key, queues in self.queueing.items()
+            if any(queue.telling_ms > wait_ms for queue in queues.values())
+        ]
 
     def first_gap(self, path: Path) -> LinkKey | None:
         for key in path:

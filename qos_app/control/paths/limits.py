@@ -97,7 +97,9 @@ def broken_limit(
         full = context.names.link(key)
         return f"{full} is full, and a flow that asks for no bandwidth has no priority"
     if topology.queueing and (most_ms := demands.max_delay_ms) is not None:
-        slack_ms = most_ms - measured["delay_ms"]
+        slack_ms = max(0.0, most_ms - measured["delay_ms"])
+        if topology.longest_wait_ms * len(path) <= slack_ms:
+            return None
         queues = _queues(traffic_class, path, context)
         if sum(queue.longest_ms for _, queue in queues) > slack_ms:
             waits = waits_in(traffic_class, path, context, beyond_chance=True)

@@ -22,13 +22,13 @@ def habits_of(
     placement: Placement | None, demands: Demands | None, topology: Topology
 ) -> Habits | None:
     """None for a flow that neither minds a queue nor makes one."""
-    if not (placement and placement.path and demands):
+    if not (placement and demands and (path := placement.path)):
         return None
     burst_bytes = placement.burst_bytes if demands.is_bursty else 0
     if demands.max_delay_ms is None:
         return shared_habits(placement.traffic_class, inf, burst_bytes) if burst_bytes else None
     slack_ms = inf
-    for route in routes_in(placement.path):
+    for route in routes_in(path):
         left_ms = demands.max_delay_ms
         for key in route:
             if link := topology.links.get(key):

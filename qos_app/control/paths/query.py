@@ -75,7 +75,9 @@ class Query(NamedTuple):
         return class_of(self.mark)
 
     def placement(self, plan: Plan) -> Placement:
-        return Placement(self.traffic, branches_of(self.traffic, *plan)).booked_for(self.demands)
+        traffic, demands = self.traffic, self.demands
+        bps, burst, limit = demands.bandwidth_bps, demands.burst_bytes, demands.strict_ms
+        return Placement(traffic, branches_of(traffic, *plan), bps, False, burst, limit)
 
     def avoiding(self, links: frozenset[LinkKey] | set[LinkKey]) -> "Query":
         return self._replace(avoid=self.avoid | links) if links else self

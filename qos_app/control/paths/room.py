@@ -127,6 +127,8 @@ class Room:
         keys: Collection[LinkKey] = query.own
         if may_have_less := _may_have_less(query):
             keys = {*keys, *query.freed, *(query.promised or ())}
+        if not keys:
+            return self._queueing_links(query)
         self._context.work.spend(costs.LINK_READ * len(keys))
         needed, available = query.demands.bandwidth_mbps, self._view.available_mbps
         return self._queueing_links(query) + [
@@ -141,16 +143,14 @@ class Room:
         ]
 
     def _queueing_links(self, query: Query) -> list[Link]:
-        queueing, most_ms = self._context.topology.queueing, query.demands.max_delay_ms
-        if not queueing or most_ms is None:
+        topology, most_ms = self._context.topology, query.demands.max_delay_ms
+        if not topology.queueing or most_ms is None:
             return []
         least_ms = _SHARE_OF_DELAY_LIMIT * most_ms
-        return [
-            self._links[key]
-            for key, queues in queueing.items()
-            if any(queue.longest_ms > least_ms for queue in queues.values())
-            and self._wait_ms(self._links[key], query) > least_ms
-        ]
+        if not (keys := topology.queueing_over(least_ms)):
+            return []
+        links = map(self._links.__getitem__, keys)
+        return [link for link in links if self._wait_ms(link, query) > least_ms]
 
     def _wait_ms(self, link: Link, query: Query) -> float:
         """What the flow would too often have to add to the link's delay."""

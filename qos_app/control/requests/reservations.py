@@ -17,7 +17,7 @@ from qos_app.control.flows.admission import Admission
 from qos_app.control.flows.contract import Contract
 from qos_app.control.flows.flow import Flow, Stage
 from qos_app.control.flows.lifecycle import Lifecycle
-from qos_app.control.flows.wording import describe
+from qos_app.control.flows.wording import Course
 from qos_app.control.network.context import Context
 from qos_app.control.pipeline.ends import End, named_ends
 from qos_app.control.pipeline.placement import Traffic
@@ -219,7 +219,7 @@ class Reservations:
         self._register.add(entry)
         self._context.journal.counts["admissions"] += 1
         kind = "admitted" if draft.has_begun else "scheduled"
-        self._lifecycle.note(entry.flow, kind, describe(draft.claim, self._context.names))
+        self._lifecycle.note(entry.flow, kind, Course(draft.claim, self._context.names))
         self._commits.carry_out(entry, decision, done)
 
     def _refuse(self, flow: Flow, rejection: Rejection, answer: Answer) -> None:
