@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator
 from itertools import islice
+from typing import Any
 
 from benchmarks.controller.bench import Bench, Options, Row, bench
 from benchmarks.controller.load.hosts import Flow
-from benchmarks.controller.load.network import mesh
+from benchmarks.controller.load.network import BenchmarkError, mesh
 from benchmarks.controller.load.traffic import random_flows, set_up, verify
 from benchmarks.controller.monitoring import SETTLE_TIME, monitoring_rows
 from benchmarks.controller.process import OURS
 
 _ABOUT_TEN = 12
-_SAMPLE, _COUNTING_TIME = 50, 400
+_SAMPLE, _READINGS, _COUNTING_TIME = 50, 2, 400
 
 
 def scale(options: Options) -> Iterator[Row]:
@@ -43,14 +44,15 @@ def scale(options: Options) -> Iterator[Row]:
         )
 
         where = f"{size:,} switches, {count:,} flows"
+        for switch in network.switches:
+            switch.table.times_listed.clear()
         yield from monitoring_rows(run, options, where)
         cores = _idle_cores(run, options, where)
-        _wait_until_counted(run, count)
+        yield from _memory_rows(run, count, where)
         verify(network, flows)
         slowest = f"slowest of {len(network.echo_times):,}: {max(network.echo_times):.2f} s"
         yield Row(f"{where}: missed echoes", slowest, network.missed_echoes, "", at_most=0)
         yield Row(f"{where}: dropped switches", "", network.dropped_connections, "", at_most=0)
-        yield Row(f"{where}: peak memory", "", controller.memory_mb(peak=True), " MB", at_most=1000)
         yield from run.troubles()
     for release in options.releases:
         with bench(release, mesh(size), options) as run:
@@ -68,15 +70,29 @@ def _calls(run: Bench, count: int) -> list[Flow]:
     return list(islice(random_flows(run.network.hosts), count))
 
 
-def _wait_until_counted(run: Bench, count: int) -> None:
-    """Flows take turns to be counted, and one that has been takes more memory."""
+def _memory_rows(run: Bench, count: int, where: str) -> Iterator[Row]:
+    """A flow takes more once it has been counted, and again once anyone reads a flow's bound."""
 
     def are_counted() -> bool:
-        run.network.run_for(SETTLE_TIME)
-        newest = run.get(f"/v1/flows?offset={count - _SAMPLE}")
-        return all(flow["delivery"]["loss"] is not None for flow in newest)
+        tables = (switch.table for switch in run.network.switches)
+        return all(max(table.times_listed.values(), default=0) >= _READINGS for table in tables)
 
-    run.wait_for(are_counted, "the flows' delivery to be known", _COUNTING_TIME)
+    def newest() -> list[Any]:
+        return list(run.get(f"/v1/flows?offset={count - _SAMPLE}"))
+
+    run.wait_for(are_counted, "every flow to be counted", _COUNTING_TIME)
+    run.network.run_for(SETTLE_TIME)
+    peak_mb = run.controller.memory_mb(peak=True)
+    if any(flow["delivery"]["loss"] is None for flow in newest()):
+        raise BenchmarkError("the flows were counted, yet their delivery is not known")
+    yield Row(f"{where}: peak memory", "", peak_mb, " MB", at_most=1000)
+
+    def have_bounds() -> bool:
+        run.network.run_for(SETTLE_TIME)
+        return not any("worked out" in str(flow) for flow in newest())
+
+    run.wait_for(have_bounds, "the flows' bounds", _COUNTING_TIME)
+    yield Row(f"{where}: peak memory with bounds", "", run.controller.memory_mb(peak=True), " MB")
 
 
 def _cost_of_switches(run: Bench, options: Options) -> dict[str, float]:

@@ -1,7 +1,5 @@
 """Rates from counters, and delay and jitter from probes."""
 
-from collections import deque
-
 # A rate over less than this is mostly chance, so the reading counts toward the next.
 _SHORTEST_PERIOD = 0.05
 _LEAST_PERIOD_IN_ERRORS = 5
@@ -65,9 +63,10 @@ class DelayFilter:
         self.jitter = 0.0
         self.count = 0
         self._least = self._lowest = float("inf")
-        self._kept: deque[float] = deque(maxlen=_TIMINGS_FOR_DELAY)
-        self._latest: deque[tuple[float, float]] = deque(maxlen=_TIMINGS_FOR_JITTER)
-        self._changes: deque[float] = deque(maxlen=_TIMINGS_FOR_JITTER - 1)
+        # Lists, since even an empty deque takes 600 bytes, and a network has thousands of these.
+        self._kept: list[float] = []
+        self._latest: list[tuple[float, float]] = []
+        self._changes: list[float] = []
 
     @property
     def rise(self) -> float:
@@ -103,6 +102,8 @@ class DelayFilter:
             changes.append(abs(timing - latest[-1][1]))
         kept.append(timing)
         latest.append((now, timing))
+        del kept[:-_TIMINGS_FOR_DELAY], latest[:-_TIMINGS_FOR_JITTER]
+        del changes[: 1 - _TIMINGS_FOR_JITTER]
         step = _STEP_MS + _STEP_SHARE * self.delay + noise
         # A rise needs this timing to be high, and a fall at least the lowest one to be low.
         if timing > self.delay + step or min(timing, self._lowest) < self.delay - step:
@@ -118,4 +119,4 @@ class DelayFilter:
         recent = [value for at, value in self._latest if now - at <= window]
         ordered, outliers = sorted(recent), len(recent) // 4
         if ordered[0] > self.delay + step or ordered[-1 - outliers] < self.delay - step:
-            self._kept = deque(recent, _TIMINGS_FOR_DELAY)
+            self._kept = recent[-_TIMINGS_FOR_DELAY:]

@@ -6,7 +6,6 @@ width, and an unaligned reading never shows as loss, nor as negative loss. A bur
 just as we read, so packets count as lost only when they are still missing at the next reading.
 """
 
-from collections import deque
 from itertools import islice
 from typing import NamedTuple
 
@@ -40,7 +39,7 @@ class LossEstimator:
         self._last: Counters | None = None
         self._lost = self._overdue = 0.0
         self._unconfirmed = _Period()
-        self._periods: deque[_Period] = deque(maxlen=_READINGS)
+        self._periods: list[_Period] = []
 
     def read(self, sent: int, received: int, now: float, skew: float) -> bool:
         """`skew` is how many seconds of traffic one counter may be ahead of the other.
@@ -67,6 +66,7 @@ class LossEstimator:
         ):
             lost = 0.0
         self._periods.append(_Period(earlier.sent, earlier.per_second, lost))
+        del self._periods[:-_READINGS]
         self.loss = self.recent_loss() if lost or self.loss else 0.0
         return self._overdue - self._lost > 1 + 2 * self.loss * latest.sent
 
@@ -112,7 +112,7 @@ class LinkLoss:
         self.admitted = 0.0
         """The loss since it was last seen to be best effort's alone."""
         self._counters = LossEstimator()
-        self._probes: deque[_Probes] = deque(maxlen=_READINGS)
+        self._probes: list[_Probes] = []
         self._fair_readings = _READINGS + _CONFIRMATION_LAG
 
     def read(self, counters: Counters | None, heard: int, lost: int, spares_admitted: bool) -> bool:
@@ -124,6 +124,7 @@ class LinkLoss:
         if counted:
             self._probes.clear()  # or they would remember this loss long after the counters
         self._probes.append(_Probes(heard + lost, lost))
+        del self._probes[:-_READINGS]
         self.loss = counted or (self._probe_loss() if lost != self._probes[0].lost else 0.0)
         self._fair_readings = 0 if spares_admitted else self._fair_readings + 1
         fair = max(0, self._fair_readings - _CONFIRMATION_LAG)
@@ -138,8 +139,7 @@ class LinkLoss:
         start = max(0, len(probes) - 1 - _RECENT_READINGS)
         lost = probes[-1].lost - probes[0].lost
         if probes[start].lost == probes[0].lost and lost > _LEAST_PROBES_LOST:
-            for _ in range(start):  # the loss has just begun, so the clean past would hide it
-                probes.popleft()
+            del probes[:start]  # the loss has just begun, so the clean past would hide it
         return self._probe_loss_over(len(probes))
 
     def _probe_loss_over(self, readings: int) -> float:

@@ -86,7 +86,7 @@ def read_all(
     groups: dict[tuple[int, Match], dict[int, Entry]] = {}
     for entry in entries:
         pair = Match(entry.rule.match.eth_dst, entry.rule.match.eth_src)
-        groups.setdefault((entry.rule.dpid, pair), {})[entry.cookie] = entry
+        groups.setdefault((entry.dpid, pair), {})[entry.cookie] = entry
     awaited = len(groups) + 1
 
     def listed(by_cookie: dict[int, Entry], rules: Listing, meters: Meters) -> None:
@@ -133,12 +133,12 @@ def _ask(
 
 
 def _policers(entries: Iterable[Entry]) -> set[int]:
-    return {e.meter.id for e in entries if e.meter and e.rule.kind in POLICED}
+    return {e.meter.id for e in entries if e.meter and e.shape.kind in POLICED}
 
 
 def _added(entry: Entry, counted: tuple[int, int], meters: Meters) -> Count:
     more, entry.counted = _since(entry.counted, counted), counted
-    if not (entry.meter and entry.rule.kind in POLICED):
+    if not (entry.meter and entry.shape.kind in POLICED):
         return Count(entry.rule, *more, rule_at=counted)
     if (policed := meters.get(entry.meter.id)) is None:
         return Count(entry.rule, *more, None, None, counted)

@@ -12,19 +12,26 @@ from qos_app.openflow.pool import Shared
 from qos_app.openflow.stencils import Stencils
 
 
-@dataclass(slots=True)
+@dataclass(eq=False, slots=True)
 class Entry:
-    rule: Rule
+    shape: Rule
+    """Its rule, or one that many share, which differs only in its switch and its match."""
+    dpid: int
     key: RuleKey
     cookie: int
     owner: Hashable
     meter: Shared[Meter] | None = None
     group: Shared[Failover] | None = None
     error: Failure | None = None
-    has_second_chance: bool = False
-    """The switch refused it for a cause that can be mended."""
     counted: tuple[int, int] = (0, 0)
     """Its packets and bytes at the last reading."""
+
+    @property
+    def rule(self) -> Rule:
+        shape = self.shape
+        if shape.match is self.key[2] and shape.dpid == self.dpid:
+            return shape
+        return Rule._make((self.dpid, shape.kind, *self.key, *shape[5:]))
 
     @property
     def ids(self) -> tuple[int | None, int | None]:

@@ -366,7 +366,7 @@ class Fabric:
             self.controller.ports_counted(session.dpid, dict(readings))
 
     def _count_for_the_last_time(self, owner: Hashable, entry: Entry) -> None:
-        session = self.session_of(entry.rule.dpid)
+        session = self.session_of(entry.dpid)
         if (
             session
             and not entry.error

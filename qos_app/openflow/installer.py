@@ -85,13 +85,13 @@ class Installer:
             stages += (list(hop) for _, hop in groupby(live, attrgetter("dpid", "in_port")))
         stages.append(entries)
         job = _Job(owner, stages, done, True, on_entered, rules, [], prepared)
-        self._begin(job, {entry.rule.dpid for entry in prepared} if prepared else set())
+        self._begin(job, {entry.dpid for entry in prepared} if prepared else set())
 
     def replace(self, owner: Hashable, rules: Sequence[Rule], done: Done | None = None) -> None:
         wanted = {(rule.dpid, rule.key) for rule in rules}
         owned = self._owned.pop(owner, []) + self._cancel(owner)
-        self._remove([entry for entry in owned if (entry.rule.dpid, entry.key) not in wanted])
-        self._begin(_Job(owner, deque([rules]), done, drains=False), {e.rule.dpid for e in owned})
+        self._remove([entry for entry in owned if (entry.dpid, entry.key) not in wanted])
+        self._begin(_Job(owner, deque([rules]), done, drains=False), {e.dpid for e in owned})
 
     def withdraw(self, owner: Hashable) -> None:
         self._retire(owner, self._owned.pop(owner, []) + self._cancel(owner))
@@ -102,7 +102,7 @@ class Installer:
                 table = self.tables[rule.dpid]
                 found = table.inherited.get(rule.key)
                 if owner and found and rule.kind is not Kind.TRANSIT:
-                    self._on_leaving(owner, Entry(rule, rule.key, found.cookie, owner))
+                    self._on_leaving(owner, Entry(rule, rule.dpid, rule.key, found.cookie, owner))
                 table.discard(rule.key)
 
         left = [rule for rule in inherited if rule.key in self.tables[rule.dpid].inherited]
@@ -130,7 +130,7 @@ class Installer:
         if (job := self._jobs.pop(owner, None)) is None:
             return []
         for entry in job.prepared:
-            self.tables[entry.rule.dpid].release(entry)
+            self.tables[entry.dpid].release(entry)
         return job.taken_over + job.placed
 
     def _begin(self, job: _Job, also_await: set[int]) -> None:
@@ -159,7 +159,8 @@ class Installer:
         if (job.awaited and not failure) or self._jobs.get(job.owner) is not job:
             return
         if failure is None and (refused := _first_refused(job.prepared + job.placed)):
-            if refused.has_second_chance and self._try_again(job, refused.rule):
+            may_be_mended = refused in self.tables[refused.dpid].second_chances
+            if may_be_mended and self._try_again(job, refused.rule):
                 return
             failure = refused.error
         if failure:
@@ -198,20 +199,20 @@ class Installer:
         if kept:
             self._owned[job.owner] = kept
         if len(old) + len(tried) > len(kept):
-            kept_ids = set(map(id, kept))
-            self._retire(job.owner, [entry for entry in old + tried if id(entry) not in kept_ids])
+            kept_set = set(kept)
+            self._retire(job.owner, [entry for entry in old + tried if entry not in kept_set])
         if job.done:
             job.done(failure)
 
     def _retire(self, owner: Hashable, entries: list[Entry]) -> None:
         def remove(some: list[Entry]) -> None:
             for entry in some:
-                if entry.rule.kind is not Kind.TRANSIT and self._is_wanted(entry):
+                if entry.shape.kind is not Kind.TRANSIT and self._is_wanted(entry):
                     self._on_leaving(owner, entry)
             self._remove(some)
 
         rest = list(filter(self._is_wanted, entries))
-        if at_once := [entry for entry in rest if entry.error or entry.rule.kind in ENTRIES]:
+        if at_once := [entry for entry in rest if entry.error or entry.shape.kind in ENTRIES]:
             remove(at_once)
             rest = list(filter(self._is_wanted, rest))
         if rest:
@@ -220,11 +221,11 @@ class Installer:
             self._schedule.after(DRAIN_TIME, partial(remove, rest))
 
     def _is_wanted(self, entry: Entry) -> bool:
-        return self.tables[entry.rule.dpid].entries.get(entry.key) is entry
+        return self.tables[entry.dpid].entries.get(entry.key) is entry
 
     def _remove(self, entries: list[Entry]) -> None:
         for entry in entries:
-            self.tables[entry.rule.dpid].remove(entry)
+            self.tables[entry.dpid].remove(entry)
 
 
 def _first_refused(entries: list[Entry]) -> Entry | None:

@@ -68,6 +68,8 @@ class Table:
         """All but the plain transit rules, which are most and are not polled."""
         self.kinds: dict[Kind, int] = dict.fromkeys(Kind, 0)
         self.inherited: dict[RuleKey, FoundRule] = {}
+        self.second_chances: set[Entry] = set()
+        """The switch refused these for a cause that can be mended."""
         self._meters: Pool[Meter] = Pool(Part.METER, range(0), self._add_meter, encode.delete_meter)
         self.port_meters = PortMeters(self._meters)
         self._groups: Pool[Failover] = Pool(
@@ -102,7 +104,7 @@ class Table:
         if old and old.rule == rule and old.owner == owner and not old.error:
             return old
         found = self.inherited.get(key) if self.inherited else None
-        entry = Entry(rule, key, cookie_of(rule), owner)
+        entry = Entry(rule, rule.dpid, key, cookie_of(rule), owner)
         if self.dpid in self._surroundings.maskless and rule.match.has_port_masks:
             entry.error = port_ranges.too_wide(self.dpid, self._name, _part_of(rule))
             return entry
@@ -115,9 +117,9 @@ class Table:
             self._add(entry, replaces=old.cookie if old else found and found.cookie)
         self.kinds[rule.kind] += 1
         if old:
-            self.kinds[old.rule.kind] -= 1
+            self.kinds[old.shape.kind] -= 1
             entry.counted = old.counted  # a rule takes over the counters of the one it replaces
-            if old.rule.kind in POLICED and old.meter is not entry.meter:
+            if old.shape.kind in POLICED and old.meter is not entry.meter:
                 self._surroundings.on_leaving(old.owner, old)
             self.by_cookie.pop(old.cookie, None)
             self.release(old)
@@ -133,8 +135,8 @@ class Table:
         has_more = rule.meter or rule.fallback is not None or rule.new_tag is not None
         if has_more or TREE in rule.out_ports or rule.match.eth_dst is None:
             return None
-        cookie, message = surroundings.stencils.fill_in(rule)
-        entry = self.entries[key] = Entry(rule, key, cookie, owner)
+        shape, cookie, message = surroundings.stencils.fill_in(rule)
+        entry = self.entries[key] = Entry(shape, self.dpid, key, cookie, owner)
         session.modify(message, partial(self._not_added, entry, None), key)
         self.kinds[rule.kind] += 1
         if rule.kind is not Kind.TRANSIT:
@@ -150,15 +152,16 @@ class Table:
         old = self.entries.get(key)
         is_policed = old and old.meter and not old.error and old.meter.id in self._meters.on_switch
         if old and is_policed and rule.fallback is None and rule.kind in POLICED:
-            had = old.owner, old.rule.meter, old.rule.policer
+            had = old.owner, old.shape.meter, old.shape.policer
             if had == (owner, rule.meter, rule.policer):
                 return None
-        entry = Entry(rule, key, 0, owner)
+        entry = Entry(rule, rule.dpid, key, 0, owner)
         if self._take_shared(entry, self.inherited.get(key)):
             self._create_shared(entry)
         return entry
 
     def release(self, entry: Entry) -> None:
+        self.second_chances.discard(entry)
         for pool, shared in self._shared(entry):
             self._release_shared(pool, shared)
 
@@ -180,8 +183,8 @@ class Table:
         if self.entries.get(entry.key) is not entry:
             return
         del self.entries[entry.key]
-        self.kinds[entry.rule.kind] -= 1
-        is_reported = self.by_cookie.pop(entry.cookie, None) and entry.rule.kind not in TRANSITS
+        self.kinds[entry.shape.kind] -= 1
+        is_reported = self.by_cookie.pop(entry.cookie, None) and entry.shape.kind not in TRANSITS
         if is_reported and not entry.error:
             if len(self._removed) >= _REMOVALS_KEPT:  # the switch does not report them
                 self._removed.clear()
@@ -244,7 +247,7 @@ class Table:
 
     def give_up_transit(self) -> None:
         """Of a switch that may have new cables: such a rule would misdirect a host's packets."""
-        lost = [entry for entry in self.entries.values() if entry.rule.kind in TRANSITS]
+        lost = [entry for entry in self.entries.values() if entry.shape.kind in TRANSITS]
         for entry in lost:
             self.remove(entry)
         self._surroundings.on_lost(lost, f"{self._name} came back without its rules")
@@ -366,7 +369,7 @@ class Table:
         if entry.meter or entry.group:
             self._create_shared(entry)
         meter_id, group_id = entry.ids
-        if TREE in entry.rule.out_ports:
+        if TREE in entry.shape.out_ports:
             group_id = self.tree_group.id
         message = encode.add_rule(entry.rule, entry.cookie, meter_id, group_id, self.id)
         session.modify(message, partial(self._not_added, entry, replaces), entry.key)
@@ -384,12 +387,12 @@ class Table:
         self._refuse(entry, f"refused a {pool.name}: {error}", pool.part)
 
     def _not_added(self, entry: Entry, replaces: int | None, error: str) -> None:
-        is_first_refusal = not (entry.error or entry.has_second_chance)
+        is_first_refusal = not (entry.error or entry in self.second_chances)
         if port_ranges.shows_a_lack_of_masks(entry.rule, error):
             self._surroundings.maskless.add(self.dpid)
-            entry.has_second_chance = True
+            self.second_chances.add(entry)
         elif is_first_refusal and error.startswith(NOT_THERE) and any(entry.ids):
-            entry.has_second_chance = True  # someone removed the meter or group that we had made
+            self.second_chances.add(entry)  # someone removed the meter or group that we had made
             self._surroundings.on_doubt(self.dpid)
         self._refuse(entry, f"refused a rule: {error}", _part_of(entry.rule))
         if replaces not in (None, entry.cookie):

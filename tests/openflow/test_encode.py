@@ -10,6 +10,7 @@ import pytest
 from qos_app.control.common.match import Masked, Match, Selector
 from qos_app.control.common.rules import TRANSITS, Kind, Meter, Rule
 from qos_app.openflow import cookies, decode, encode, roles
+from qos_app.openflow.entry import Entry
 from qos_app.openflow.framework import ofproto as of
 from qos_app.openflow.framework import parser as p
 from qos_app.openflow.listed_rules import listed_rules
@@ -178,4 +179,6 @@ def test_a_stencil_gives_the_cookie_and_the_message_that_the_long_way_does():
     for kind, priority, in_port, out_ports, dscp, queue, match in shapes:
         rule = Rule(1, kind, priority, in_port, match, out_ports, None, dscp, queue)
         cookie = cookies.cookie_of(rule)
-        assert stencils.fill_in(rule) == (cookie, encode.add_rule(rule, cookie, None, None, 2))
+        shape, *filled_in = stencils.fill_in(rule)
+        assert filled_in == [cookie, encode.add_rule(rule, cookie, None, None, 2)]
+        assert Entry(shape, rule.dpid, rule.key, cookie, None).rule == rule

@@ -1,6 +1,6 @@
 """A switch's rules, meters and groups. They stay as the bytes that came, until someone looks."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from struct import Struct, pack, unpack_from
 from time import monotonic
@@ -73,6 +73,8 @@ class Table:
         self.meters: dict[int, bytes] = {}
         self.groups: dict[int, bytes] = {}
         self.probes_caught = 0
+        self.times_listed: Counter[int] = Counter()
+        """Of each family of cookies."""
         self._rules_since: dict[int, float] = {}
         self._meters_since: dict[int, float] = {}
         # By a cookie's top bits first, since polls ask for one such family.
@@ -126,6 +128,7 @@ class Table:
         return (rule for rule in rules.values() if not (rule.cookie ^ cookie) & mask)
 
     def listings(self, cookie: int, mask: int) -> list[bytes]:
+        self.times_listed[cookie] += mask >> _FAMILY_SHIFT == 0xFFFF and mask != _ALL_BITS
         return [rule.listing(self._met(rule)) for rule in self.select(cookie, mask)]
 
     def meter_counters(self, asked: int) -> Iterator[bytes]:

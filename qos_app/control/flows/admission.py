@@ -38,11 +38,12 @@ class Admission:
         self._lifecycle = lifecycle
         self._offers = offers
         self._placer = placer
+        self._contracts: dict[str, Contract] = {}
 
     def new_flow(
         self, traffic: Traffic, service: Service | None, is_inherited: bool = False
     ) -> Flow:
-        contract = Contract(service.demands) if service else NO_PROMISE
+        contract = self._contract_of(service) if service else NO_PROMISE
         flow_id = self._flows.new_id(traffic.match, service, is_inherited)
         flow = Flow(flow_id, traffic, service, contract)
         self._flows.add(flow)
@@ -91,3 +92,10 @@ class Admission:
     def refuse(self, flow: Flow, reason: str, prefer: Path | None = None) -> None:
         self._lifecycle.apply(flow, Change.REFUSE, reason)
         self._placer.place_unbooked(flow, prefer)
+
+    def _contract_of(self, service: Service) -> Contract:
+        """All its flows share one."""
+        contract = self._contracts.get(service.name)
+        if contract is None or contract.demands is not service.demands:
+            contract = self._contracts[service.name] = Contract(service.demands)
+        return contract

@@ -250,7 +250,7 @@ class Bounds:
             loads.append(held if is_as_held else self.cells.load_of(flow, claims, span))
         if len(loads) == 1:
             return loads[0]
-        parts = [part for load in loads for part in load.parts]
+        parts = tuple(part for load in loads for part in load.parts)
         return Load(parts, [promise for load in loads for promise in load.promises])
 
     def _change(self, account: Backlog, instead: Instead) -> _Change:

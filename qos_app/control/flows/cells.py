@@ -6,7 +6,7 @@ A *stop* is one class of a link, as a flow comes to it by way of certain earlier
 """
 
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from math import ceil
 from typing import NamedTuple
@@ -29,6 +29,7 @@ from qos_app.control.pipeline.placement import Branch, Placement
 _ENDLESS_BYTES = 1 << 42
 """The burst of a flow that no meter of ours holds."""
 CLASSES = 2
+_WAYS_KEPT = 2048
 
 Route = tuple[int, ...]
 """The numbers of a branch's links, and of the link to its host if that has a known capacity."""
@@ -48,11 +49,19 @@ class Stop(NamedTuple):
 
 
 class Footprint(NamedTuple):
-    """The numbers of some stops, and of the cells that they add to."""
+    """What some stops are in the sums: cells if they are there always, or else their numbers."""
 
-    stops: tuple[int, ...]
-    burst_cells: tuple[int, ...]
-    rate_cells: tuple[int, ...]
+    stops: Sequence[int] = ()
+    burst_cells: Sequence[int] = ()
+    rate_cells: Sequence[int] = ()
+
+
+class _Burst(NamedTuple):
+    """What one meter lets through, and where that comes."""
+
+    stops: tuple[Stop, ...]
+    burst_bytes: int
+    kbps: int
 
 
 class Part(NamedTuple):
@@ -104,16 +113,16 @@ class Cells:
         self.count = 0
         self._own = array("q")
         """For each link and class: its cell of bursts. That of rates is the next."""
-        self._feeds: dict[tuple[int, int], int] = {}
+        self._feeds: dict[int, dict[int, int]] = {}
         self._feed_rows = array("q")
         """For each feed: its cell, the link and class that it feeds, and the link and lane."""
-        self._stops: list[Stop] = []
         self._stop_numbers: dict[Stop, int] = {}
         self._stop_rows = array("q")
         """For each stop: its queue, and whether it is booked."""
         self._earlier_rows = array("q")
         """For each wait before each stop: the number of the stop, and the place of the wait."""
-        self._footprint_of = lru_cache(8192)(self._find_footprint)
+        self._stops_of = lru_cache(_WAYS_KEPT)(self._find_stops)
+        self._footprint_of = lru_cache(_WAYS_KEPT)(self._find_footprint)
         self._host_ports: dict[Endpoint, _HostPort] = {}
 
     def routes_of(self, branch: Branch) -> list[Route]:
@@ -121,7 +130,7 @@ class Cells:
 
     def load_of(self, flow: Flow, placements: Sequence[Placement], span: Span = ALWAYS) -> Load:
         """Its packets take one of these at a time, so each cell gets the most that any needs."""
-        parts = [self._parts_of(each, span) for each in placements if each.booked_bps]
+        choices = [self._bursts_of(each) for each in placements if each.booked_bps]
         promises = {
             Promise(flow, span, route, each.strict_ms): None
             for each in placements
@@ -129,7 +138,11 @@ class Cells:
             for branch in each.branches
             for route in self.routes_of(branch)
         }
-        return Load(parts[0] if len(parts) == 1 else self._most_of(parts, span), tuple(promises))
+        parts = (
+            Part(span, self._footprint_of(stops, span != ALWAYS), burst_bytes, kbps)
+            for stops, burst_bytes, kbps in (choices[0] if len(choices) == 1 else _most_of(choices))
+        )
+        return Load(tuple(parts), tuple(promises))
 
     def has_host_port_changed(self, at: Endpoint) -> bool:
         """Since a load was last worked out for a flow there."""
@@ -157,7 +170,9 @@ class Cells:
     def waits_before(self, w: Numbers) -> Numbers:
         """By stop."""
         earlier = view(self._earlier_rows)
-        return np.bincount(earlier[::2], w.take(earlier[1::2]), len(self._stops)).astype(float)
+        return np.bincount(earlier[::2], w.take(earlier[1::2]), len(self._stop_numbers)).astype(
+            float
+        )
 
     def _host_port(self, at: Endpoint) -> _HostPort:
         """After a restart, a switch that has yet to come back is taken to be still policing."""
@@ -179,13 +194,13 @@ class Cells:
     def _with_host_link(self, links: Path, at: Endpoint) -> Path:
         return (*links, LinkKey(at, HOSTS)) if self._host_port(at).has_capacity else links
 
-    def _parts_of(self, placement: Placement, span: Span) -> list[Part]:
+    def _bursts_of(self, placement: Placement) -> list[_Burst]:
         """As its meter has them, which counts in kilobits."""
         ends = placement.traffic.ends
         least_kbps = max((self._host_port(at).least_kbps for at in ends), default=0)
         kbps, lane = max(ceil(placement.booked_bps / 1000), least_kbps), lane_of(placement)
         burst = bursts.as_metered(placement.burst_bytes) + ceil(kbps / 8 * bursts.METER_TICK_MS)
-        parts = []
+        found = []
         for direction in placement.directions():
             for is_after_router, leg in enumerate(direction.legs()):
                 if not leg.branches:
@@ -196,11 +211,11 @@ class Cells:
                     or (self._context.bonds and bond_gaps(leg.traffic, self._context))
                 )
                 ways = tuple(way for branch in leg.branches for way in self._ways_of(branch))
-                footprint = self._footprint_of(
+                stops = self._stops_of(
                     lane, ways, leg.branches[-1].is_backup and not leg.traffic.has_mesh
                 )
-                parts.append(Part(span, footprint, _ENDLESS_BYTES if is_endless else burst, kbps))
-        return parts
+                found.append(_Burst(stops, _ENDLESS_BYTES if is_endless else burst, kbps))
+        return found
 
     def _is_policed(self, leg: Placement) -> bool:
         if not leg.traffic.has_mesh:
@@ -211,7 +226,7 @@ class Cells:
             self._host_port(at).is_policed for at in {pair.src.at for pair in leg.traffic.pairs}
         )
 
-    def _find_footprint(self, lane: Lane, ways: tuple[Path, ...], has_backup: bool) -> Footprint:
+    def _find_stops(self, lane: Lane, ways: tuple[Path, ...], has_backup: bool) -> tuple[Stop, ...]:
         """However many of these ways cross a link, one meter holds what comes to it.
 
         Packets that meet a failure go back to the first switch, by links that are not booked.
@@ -230,44 +245,49 @@ class Cells:
                 stops[stop.queue] = stop.merged(stops[stop.queue]) if stop.queue in stops else stop
                 if (wait := link * len(Lane) + lane) not in after:
                     after += (wait,)
-        return self._numbered(stops.values())
+        return tuple(stops.values())
 
-    def _most_of(self, choices: list[list[Part]], span: Span) -> list[Part]:
-        stops: dict[int, Stop] = {}
-        most: dict[int, tuple[int, int]] = {}
-        for parts in choices:
-            needs: dict[int, tuple[int, int]] = {}
-            for part in parts:
-                for stop in map(self._stops.__getitem__, part.footprint.stops):
-                    stops[stop.queue] = stop.merged(stops.get(stop.queue, stop))
-                    burst, kbps = needs.get(stop.queue, (0, 0))
-                    needs[stop.queue] = burst + part.burst_bytes, kbps + part.kbps
-            for queue, (burst, kbps) in needs.items():
-                other_burst, other_kbps = most.get(queue, (0, 0))
-                most[queue] = max(burst, other_burst), max(kbps, other_kbps)
-        return [Part(span, self._numbered([stop]), *most[queue]) for queue, stop in stops.items()]
-
-    def _numbered(self, stops: Iterable[Stop]) -> Footprint:
+    def _find_footprint(self, stops: tuple[Stop, ...], is_timed: bool) -> Footprint:
         self.cover_links()
-        numbers, of_bursts, of_rates = [], [], []
+        if is_timed:
+            return Footprint(tuple(map(self._number, stops)))
+        of_bursts, of_rates = array("i"), array("i")
         for stop in stops:
-            if (number := self._stop_numbers.get(stop)) is None:
-                number = self._stop_numbers[stop] = len(self._stops)
-                self._stops.append(stop)
-                self._stop_rows.extend((stop.queue, stop.is_booked))
-                self._earlier_rows.extend(each for wait in stop.after for each in (number, wait))
-            numbers.append(number)
             of_bursts.append(self._own[stop.queue])
-            of_rates += [self._own[stop.queue] + 1] * stop.is_booked
-            of_rates += (self._feed(stop.queue, wait) for wait in stop.after)
-        return Footprint(tuple(numbers), tuple(of_bursts), tuple(of_rates))
+            of_rates.extend([self._own[stop.queue] + 1] * stop.is_booked)
+            of_rates.extend(self._feed(stop.queue, wait) for wait in stop.after)
+        return Footprint((), of_bursts[:], of_rates[:])  # a copy has no room to spare
+
+    def _number(self, stop: Stop) -> int:
+        if (number := self._stop_numbers.get(stop)) is None:
+            number = self._stop_numbers[stop] = len(self._stop_numbers)
+            self._stop_rows.extend((stop.queue, stop.is_booked))
+            self._earlier_rows.extend(each for wait in stop.after for each in (number, wait))
+        return number
 
     def _feed(self, fed: int, feeding: int) -> int:
-        if (cell := self._feeds.get((fed, feeding))) is None:
-            cell = self._feeds[fed, feeding] = self.count
+        feeds = self._feeds.setdefault(fed, {})
+        if (cell := feeds.get(feeding)) is None:
+            cell = feeds[feeding] = self.count
             self._feed_rows.extend((cell, fed, feeding))
             self.count += 1
         return cell
+
+
+def _most_of(choices: list[list[_Burst]]) -> list[_Burst]:
+    stops: dict[int, Stop] = {}
+    most: dict[int, tuple[int, int]] = {}
+    for choice in choices:
+        needs: dict[int, tuple[int, int]] = {}
+        for each in choice:
+            for stop in each.stops:
+                stops[stop.queue] = stop.merged(stops.get(stop.queue, stop))
+                burst, kbps = needs.get(stop.queue, (0, 0))
+                needs[stop.queue] = burst + each.burst_bytes, kbps + each.kbps
+        for queue, (burst, kbps) in needs.items():
+            other_burst, other_kbps = most.get(queue, (0, 0))
+            most[queue] = max(burst, other_burst), max(kbps, other_kbps)
+    return [_Burst((stop,), *most[queue]) for queue, stop in stops.items()]
 
 
 def view(numbers: "array[int]") -> Indexes:

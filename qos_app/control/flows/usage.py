@@ -1,6 +1,6 @@
 """What one direction of a flow has sent and delivered, by its own rules and meter."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
@@ -42,16 +42,19 @@ class Tally(NamedTuple):
     readings: Readings
 
 
-@dataclass(slots=True)
-class End:
-    """The counts where the flow comes in, or where it leaves."""
+class End(CounterRate):
+    """The counts where the flow comes in, or where it leaves, and the rate of its bytes."""
 
-    counted_at: float
-    is_counted: bool = False
-    packets: int = 0
-    bytes: int = 0
-    bps: int = 0
-    _rate: CounterRate = field(default_factory=lambda: CounterRate(0))
+    __slots__ = ("bytes", "counted_at", "is_counted", "packets")
+
+    def __init__(self, since: float) -> None:
+        super().__init__(0)
+        self.counted_at, self.is_counted = since, False
+        self.packets = self.bytes = 0
+
+    @property
+    def bps(self) -> int:
+        return round(self.per_second * 8)
 
     @property
     def has_counts(self) -> bool:
@@ -63,12 +66,11 @@ class End:
         self.bytes += size
 
     def close_period(self, now: float, slow_lag: float) -> None:
-        self._rate.read(self.bytes, now - self.counted_at, slow_lag)
-        self.counted_at, self.bps, self.is_counted = now, round(self._rate.per_second * 8), True
+        self.read(self.bytes, now - self.counted_at, slow_lag)
+        self.counted_at, self.is_counted = now, True
 
     def cap_rate(self, bps: int) -> None:
-        self.bps = min(self.bps, bps)
-        self._rate.per_second = self.bps / 8
+        self.per_second = min(self.per_second, bps / 8)
 
 
 @dataclass(slots=True)

@@ -111,7 +111,9 @@ class Context:
 
     def heed_load(self, lag: float) -> None:
         """`lag` is how long the switches' messages had to wait for the controller."""
-        by_rush = self.topology.most_booked_links / (self.rush.share(self.now) * _BOOKED_PER_SECOND)
+        topology, share = self.topology, self.rush.share(self.now)
+        links = len(topology.links) if self.rush.is_on(self.now) else topology.most_booked_links
+        by_rush = links / (share * _BOOKED_PER_SECOND)
         self.stretched_interval = max(2 * lag, by_rush, _MEMORY * self.stretched_interval)
 
     @property

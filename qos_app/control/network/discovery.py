@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Sized
 from dataclasses import dataclass
 from math import inf
 
+from qos_app.control.common.allowance import Allowance
 from qos_app.control.network import probes
 from qos_app.control.network.context import Context
 from qos_app.control.network.outages import Outage
@@ -31,6 +32,7 @@ _RULE_LAG = 0.1  # Open vSwitch may act on its cache for a moment after it confi
 _FRESH_PORT_TIME = 2.0
 _UNKNOWN_PEER_TIME = 60.0
 MAX_NEW_LINK_DELAY = 2.0
+_CROWD, _CROWD_PER_SECOND, _LONGEST_SETTLING = 100, 20, 10.0
 
 
 @dataclass
@@ -53,6 +55,9 @@ class Discovery:
         self._timing = Timing(context, self.prober)
         self._listeners = listeners
         self._interval_since = float("-inf")
+        self._arrivals = Allowance(_CROWD_PER_SECOND, _CROWD)
+        self._crowded_at = -inf
+        """When a switch last came as one of a crowd."""
         self._least_wait = inf
         """Of any echo since the last check. One switch's backlog is not the controller's."""
         context.schedule.every(lambda: context.interval / 4, self._check_silence)
@@ -61,6 +66,8 @@ class Discovery:
         self, switch: Switch, ports: Iterable[PortDescription], trunks: set[int], is_blank: bool
     ) -> None:
         """`trunks` are ports that faced a switch before, which may not have connected yet."""
+        if not self._arrivals.take(self._context.now):
+            self._crowded_at = self._context.now
         described = {description.number: description for description in ports}
         for number, port in list(switch.ports.items()):
             if number not in described:
@@ -129,7 +136,11 @@ class Discovery:
             is_undisturbed = switch.is_connected and (port.role_since, switch.since) == since
             if port.role is not Role.PROBING or not is_undisturbed:
                 return
-            if self._context.islands.is_closed(port.at):
+            if self._context.now < min(
+                self._crowded_at + SETTLE_TIME, since[0] + _LONGEST_SETTLING
+            ):
+                self._context.schedule.after(SETTLE_TIME, conclude)  # its peer may be among them
+            elif self._context.islands.is_closed(port.at):
                 self.shut_out(port, "is on a loop through another switch")
             else:
                 self.set_role(port, Role.TRUNK if self._may_face_its_peer(port) else Role.EDGE)

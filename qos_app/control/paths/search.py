@@ -38,7 +38,7 @@ class Search:
         self._room = room
         self._cache = SearchCache(view, context.work)
         self._occasions = Occasions(context, view)
-        self._trees = Trees(context.topology, view)
+        self._trees = Trees(context, view)
 
     def find(self, query: Query) -> Path | Refusal:
         self._context.work.pace()
