@@ -16,6 +16,7 @@ _FAMILY_SHIFT = 48
 _ALL_METERS = 0xFFFFFFFF
 # What each flow's counters claim that it sends. One that sent nothing would be taken for idle.
 _PACKETS_PER_SECOND, _PACKET_BYTES = 40, 160
+_USES_METER = pack("!H", wire.METER)
 _IS_LLDP = pack("!HBBH", 0x8000, wire.ETH_TYPE << 1, 2, 0x88CC)
 _HAS_SOURCE_PORT = pack("!HBB", 0x8000, wire.UDP_SRC << 1, 2)
 
@@ -77,6 +78,7 @@ class Table:
         """Of each family of cookies."""
         self._rules_since: dict[int, float] = {}
         self._meters_since: dict[int, float] = {}
+        self._metered: defaultdict[bytes, dict[bytes, Rule]] = defaultdict(dict)
         # By a cookie's top bits first, since polls ask for one such family.
         self._by_cookie: defaultdict[int, dict[int, Rule]] = defaultdict(dict)
 
@@ -90,6 +92,8 @@ class Table:
             if old := self.rules.get(key):
                 self.remove(old)
             self.rules[key] = family[cookie] = rule
+            if (first := rule.instructions[:8]).startswith(_USES_METER):
+                self._metered[first][key] = rule
             if _HAS_SOURCE_PORT in key:
                 self._rules_since[cookie] = monotonic()
             return None
@@ -113,7 +117,8 @@ class Table:
             shared[number] = pack("!H", len(body)) + body[2:]
         elif shared.pop(number, None):  # its rules go with it
             named = pack("!HHI", use, 8, number)
-            for rule in [r for r in self.rules.values() if named in r and named in r.instructions]:
+            near = self._metered.pop(named, {}) if use == wire.METER else self.rules
+            for rule in [r for key, r in near.items() if self.rules.get(key) is r and named in r]:
                 self.remove(rule)
 
     def remove(self, rule: Rule) -> None:

@@ -29,18 +29,23 @@ class Need(NamedTuple):
     room_bps: int = 0
     """More room, on a link that had less than this."""
     better_links: bool = False
+    fit_links: bool = True
+    """Without limits, it can use a link that is not measured."""
 
 
 class Gain(NamedTuple):
     at: float
     is_for_all: bool
+    has_fit_links: bool
     has_better_links: bool
     least_room_bps: float
     """That any link had, of those that now have more."""
 
     def meets(self, need: Need) -> bool:
         has_room = need.room_bps > 0 and self.least_room_bps < need.room_bps
-        return self.is_for_all or has_room or (need.better_links and self.has_better_links)
+        has_links = need.fit_links and self.has_fit_links
+        has_links |= need.better_links and self.has_better_links
+        return self.is_for_all or has_room or has_links
 
 
 class Needs:
@@ -83,7 +88,8 @@ class Needs:
         if bps and (demands.priority or (demands.leaves_choice and flow.is_reservation)):
             bps = max(bps, self._ledger.largest_bps)  # room for a flow that it could then move
         lacks_only_room = refusals and all(each.cause == "bandwidth" for _, each in refusals)
-        return Need(bps, better_links=bool(demands.limits) and not lacks_only_room)
+        has_limits = bool(demands.limits)
+        return Need(bps, better_links=has_limits and not lacks_only_room, fit_links=has_limits)
 
     def gain(self, improvement: Improvement, has_new_settings: bool) -> Gain | None:
         """Since the last call."""
@@ -91,10 +97,11 @@ class Needs:
         bookings.ease(improvement.unloaded)
         eased, bookings.eased = bookings.eased, {}
         is_for_all = improvement.is_new_shape or has_new_settings
-        if not (eased or is_for_all or improvement.is_better):
+        _, has_fit_links, is_better, _ = improvement
+        if not (eased or is_for_all or has_fit_links or is_better):
             return None
         least = min((self._room_bps(key) - bps for key, bps in eased.items()), default=inf)
-        self._gains.append(Gain(self._context.now, is_for_all, improvement.is_better, least))
+        self._gains.append(Gain(self._context.now, is_for_all, has_fit_links, is_better, least))
         return self._gains[-1]
 
     def was_met(self, need: Need, since: float) -> bool:

@@ -92,6 +92,8 @@ class Repair:
 
     def mend(self, flow: Flow) -> bool:
         """False if it must wait for the next sweep."""
+        if self._transactions.is_busy and self._is_waiting_victim(flow):
+            return True
         if flow.contract.claim and not (flow.wanted_bps or flow.draft):
             self._give_up_what_is_lost(flow, flow.contract.claim)
         trouble = self._health.diagnose(flow)
@@ -115,6 +117,13 @@ class Repair:
         else:
             self._mend_best_effort(flow, trouble)
         return True
+
+    def _is_waiting_victim(self, flow: Flow) -> bool:
+        """Until its taker has committed, both count, and a search would only fail slowly."""
+        if flow.stage is not Stage.DEGRADED or not self._transactions.is_settling_with(flow):
+            return False
+        trouble = self._health.of_placement(flow)
+        return trouble is not None and trouble.ailment is Ailment.NOT_BOOKED
 
     def _give_up_what_is_lost(self, flow: Flow, claim: Placement) -> None:
         """A claim is no use between places that its hosts have left, or once its taker has come."""

@@ -46,6 +46,8 @@ class _Unfinished:
     """A change to more victims' contracts than one turn can make."""
 
     taker: Flow
+    victims: FlowSet
+    """Those that are yet to have theirs."""
     waiting: list[Callable[[], None]] = field(default_factory=list)
 
 
@@ -92,6 +94,12 @@ class Transactions:
 
     def is_open(self, flow: Flow) -> bool:
         return flow in self._open or any(each.taker is flow for each in self._unfinished)
+
+    def is_settling_with(self, victim: Flow) -> bool:
+        """Whether it is about to learn what it is owed. It will then be given a turn."""
+        if any(victim in self._open[taker].evicted for taker in self._preempting):
+            return True
+        return any(victim in each.victims for each in self._unfinished)
 
     def wait_until_finished(self, then: Callable[[], None], taker: Flow | None = None) -> bool:
         """False if every victim, of this taker or else of any, has its new contract already."""
@@ -275,9 +283,10 @@ class Transactions:
         then: Callable[[], None] = lambda: None,
     ) -> None:
         """Many take several turns. No request is answered until the last has had its own."""
-        unfinished = _Unfinished(taker)
+        unfinished = _Unfinished(taker, dict.fromkeys(victims))
 
         def amend_unless_ended(victim: Flow) -> None:
+            unfinished.victims.pop(victim, None)
             if victim in self._flows:
                 amend(victim)
 

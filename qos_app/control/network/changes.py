@@ -14,6 +14,8 @@ _NOTICED_BANDWIDTH = 0.01
 class Improvement(NamedTuple):
     is_new_shape: bool
     """Other links can be used."""
+    has_fit_links: bool
+    """Probes tell again what some link is like."""
     is_better: bool
     """Some link has less delay, jitter or loss."""
     unloaded: dict[LinkKey, int]
@@ -46,7 +48,7 @@ class Changes:
         """Since the last call."""
         topology = self._topology
         unfit, queueing = topology.late | topology.crowded, set(topology.queueing)
-        is_new_shape = self._version != topology.version or not self._unfit <= unfit
+        is_new_shape, has_fit_links = self._version != topology.version, not self._unfit <= unfit
         is_better = not self._queueing <= queueing
         self._version, self._unfit, self._queueing = topology.version, unfit, queueing
         unloaded = {}
@@ -64,4 +66,4 @@ class Changes:
                     unloaded[link.key] = round(fall * 1e6)
                 if fall < 0 or link.key in unloaded:
                     link.most_unbooked_mbps = link.unbooked_mbps
-        return Improvement(is_new_shape, is_better, unloaded)
+        return Improvement(is_new_shape, has_fit_links, is_better, unloaded)

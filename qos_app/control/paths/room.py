@@ -80,16 +80,21 @@ class Room:
     def may_be_enough(self, query: Query, own: Path) -> bool:
         """A quick test that only a hopeless query fails. The flow is on the links `own` now."""
         network, traffic, work = self._view.outline(), query.traffic, self._context.work
-        if not (traffic.is_one_leg and {traffic.src.dpid, traffic.dst.dpid} <= {*network.nodes}):
+        is_connected = self._context.topology.is_connected
+        if not (traffic.is_one_leg and all(is_connected(at.dpid) for at in traffic.ends)):
             return True
         work.spend(costs.KEPT_PATH + costs.LINK_SEARCHED * len(self._links))
-        widths = work.recall("unbooked", None, self._unbooked_bps).copy()
-        for key, bps in query.freed.items():
-            widths[numbers_of(network, [key])] += bps
+        widths = work.recall("widths", query.freed, partial(self._widths, query, network)).copy()
         widths[numbers_of(network, own)] = math.inf
         widths[numbers_of(network, query.avoid)] = 0
         widest = width_between(network, traffic.src.dpid, traffic.dst.dpid, widths.clip(0))
         return widest + 1 >= query.demands.bandwidth_bps
+
+    def _widths(self, query: Query, network: routing.Network) -> Floats:
+        widths = self._context.work.recall("unbooked", None, self._unbooked_bps).copy()
+        freed = {key: bps for key, bps in query.freed.items() if key in self._links}
+        widths[numbers_of(network, freed)] += list(freed.values())
+        return widths
 
     def _unbooked_bps(self) -> Floats:
         self._context.work.spend(costs.LINK_READ * len(self._links))
