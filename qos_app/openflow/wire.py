@@ -184,6 +184,7 @@ class Wires:
         """From now on, every connection that the framework makes or accepts is ours to read."""
         self._on_fault = on_fault
         self._others_turn_at = 0.0
+        self._ready: list[tuple[Any, int]] = []
         selector = self._selector = selectors.DefaultSelector()
 
         begin = framework.controller.Datapath.__init__
@@ -201,13 +202,15 @@ class Wires:
         moment for an answer that is due, unless the other green threads have waited long enough.
         """
         may_linger = is_answer_due and time.monotonic() < self._others_turn_at
-        if not (may_linger and self._selector.select(_LINGERING_TIME)):
+        self._ready = self._selector.select(_LINGERING_TIME) if may_linger else []
+        if not self._ready:
             trampoline(self._selector.fileno(), read=True)
             self._others_turn_at = time.monotonic() + _LONGEST_RUN
 
     def poll(self) -> list[Arrival]:
         arrivals = []
-        for key, events in self._selector.select(0):
+        ready, self._ready = self._ready or self._selector.select(0), []
+        for key, events in ready:
             wire: Wire = key.data
             if events & selectors.EVENT_WRITE:
                 wire.resume_writing()

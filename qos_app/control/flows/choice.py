@@ -165,7 +165,9 @@ class Chooser:
         if self._context.drained and (refusal := self._check_drained_ends(flow, query)):
             return refusal
         query = self._as_seen_by(flow, query)
-        if others := self._flows.overriding(query.traffic, query.mark):
+        if self._flows.may_override and (
+            others := self._flows.overriding(query.traffic, query.mark)
+        ):
             # It must go all the way with them, or else share no link with them.
             together = Plan(others[0].path or (), others[0].backup)
             if all(other.path == together.path for other in others) and self._planner.fits(
@@ -261,7 +263,7 @@ class Chooser:
 
     def _plan_warily(self, query: Query, prefer: Plan | None) -> Plan | Refusal:
         """Keeps clear of switches that lately failed us, unless there is no other way."""
-        if shunned := self._shunned_links(query):
+        if self._shunned_until and (shunned := self._shunned_links(query)):
             plan = self._planner.plan(query.avoiding(shunned), prefer)
             if isinstance(plan, Plan):
                 return plan
@@ -337,7 +339,8 @@ class Chooser:
                 freed[key] = freed.get(key, 0) + bps - in_force.get(key, 0)
             query = query._replace(freed=freed)
         load = 0.0 if flow.booked_bps else flow.measured_mbps or 0.0
-        return query._replace(own=own, own_load_mbps=load).avoiding(self._refused_links(flow))
+        query = query._replace(own=own, own_load_mbps=load)
+        return query.avoiding(self._refused_links(flow)) if flow in self.setbacks else query
 
     def _refused_links(self, flow: Flow) -> frozenset[LinkKey]:
         """The links that would need a new rule on a switch that has refused this flow one."""
@@ -347,8 +350,6 @@ class Chooser:
         return self._links_into(setbacks.switches).difference(in_place)
 
     def _shunned_links(self, query: Query) -> frozenset[LinkKey]:
-        if not self._shunned_until:
-            return _NO_LINKS
         now = self._context.now
         self._shunned_until = {d: until for d, until in self._shunned_until.items() if until > now}
         shunned = self._shunned_until.keys() - {at.dpid for at in query.traffic.ends}

@@ -159,8 +159,8 @@ class Forwarding:
 
     def _from_host(self, arrival: Arrival, is_copy: bool) -> None:
         port, packet, frame, _ = arrival
-        target, segments = self._hosts.get(*packet.destination), self._context.islands.segments
-        known = self._hosts.get(packet.src_mac, packet.vlan)
+        vlan, segments = packet.vlan, self._context.islands.segments
+        target, known = self._hosts.get(packet.dst_mac, vlan), self._hosts.get(packet.src_mac, vlan)
         if port.at in segments and known is None:
             self._search.seek_sender(packet)
         if self._loops.may_be_echo(port, frame) and not (known and self._is_at(known, port.at)):
@@ -172,7 +172,7 @@ class Forwarding:
             self._broadcast.copy_arrived(sender, port.at, packet.headers)
         if packet.dst_mac == frames.CONTROLLER_MAC:  # an answer, which goes no further than us
             self._broadcast.introduce([sender], segments)
-        self._waiting.end_wait((packet.src_mac, packet.vlan))
+        self._waiting.end_wait((packet.src_mac, vlan))
         if packet.dst_mac == frames.CONTROLLER_MAC:
             return
         if self._routers.may_have_caught(packet) and (

@@ -136,18 +136,18 @@ class Health:
         return traffic.why_unswitched()
 
     def _crowded_out(self, placement: Placement) -> str | None:
-        links = placement.links
         if self._ledger.may_be_overbooked and (
             overbooked := self._ledger.overbooked(placement.booked_links)
         ):
             return f"{self._names.link(overbooked[0])} no longer has the capacity for it"
+        if not self._flows.may_override:
+            return None
         for other in self._flows.overriding(placement.traffic, placement.mark):
-            if other.path != placement.path and not set(other.links).isdisjoint(links):
+            if other.path != placement.path and not set(other.links).isdisjoint(placement.links):
                 return "a flow that differs only by DSCP would lead its packets astray"
         return None
 
     def _unmet(self, flow: Flow, placement: Placement, demands: Demands) -> Trouble | None:
-        path, backup, topology = placement.path or (), placement.backup, self._topology
         if demands.is_steered and (why := self._astray(placement, flow.traffic, demands)):
             return Trouble(Ailment.CROWDED_OUT, why)
         taker = flow.contract.preempted_by
@@ -157,7 +157,8 @@ class Health:
         # A request is answered with the pairs that it was offered, and is degraded after that.
         if flow.traffic.has_mesh and not flow.draft and (left_out := placement.left_out):
             return Trouble(Ailment.NOT_SERVED, explain_gaps(flow.traffic, placement.path, left_out))
-        if demands.protect and path:
+        if demands.protect and (path := placement.path):
+            backup, topology = placement.backup, self._topology
             if not backup:
                 why = "it has no backup path" + (f", since {taken}" if taken else "")
                 return Trouble(Ailment.NOT_PROTECTED, why)

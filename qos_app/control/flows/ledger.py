@@ -340,7 +340,7 @@ class Ledger:
             if flow.is_idle:
                 self._count_idle(flow, -1)
             self._count_booking(old, -1)
-        is_remarked = old and old.traffic.dscp not in (None, old.mark)
+        is_remarked = old and (dscp := old.traffic.dscp) is not None and dscp != old.mark
         if old and is_remarked and not (placement and placement.mark == old.mark):
             self._flows.note_draining(old)
         # Rules that were in doubt may have been put back, with new counters.
@@ -433,26 +433,22 @@ class Ledger:
         was_wanted, was_held, flow.wanted, flow.held = flow.wanted, flow.held, wanted, held
         if not was_held:
             return bookings_of(held)
-        changes: dict[LinkKey, int] = {}
-        if spare := self._on_the_move.pop(flow, None):
-            changes = {key: -bps for key, bps in spare.items()}
-            _add(self.leaving, changes)
-        is_on_the_move = len(held) > (wanted is not None)
-        if is_on_the_move or wanted is not was_wanted:
-            before = bookings_of([was_wanted]) if was_wanted else {}
-            after = bookings_of([wanted]) if wanted else {}
-            _add(changes, after)
+        lost = self._on_the_move.pop(flow, {})
+        _add(self.leaving, lost, -1)
+        if wanted is was_wanted and len(held) == 1 and wanted:  # it has arrived
+            self._bookings.ease(lost)
+            return {key: -bps for key, bps in lost.items()}
+        before, needed = bookings_of(was_held), bookings_of([wanted] if wanted else [])
+        if wanted and held[:-1] == was_held and held[-1] is wanted:  # it sets out
+            changes, spare = _beyond(needed, before), _beyond(before, needed)
+        else:
+            changes = bookings_of(held)
+            spare = _beyond(changes, needed)
             _add(changes, before, -1)
-        if is_on_the_move:
-            others = [each for each in held if each is not wanted]
-            most = before if others == [was_wanted] else bookings_of(others)
-            spare = {
-                key: more for key, bps in most.items() if (more := bps - after.get(key, 0)) > 0
-            }
+            self._bookings.ease({key: -bps for key, bps in changes.items() if bps < 0})
+        if len(held) > (wanted is not None):
             self._on_the_move[flow] = spare
             _add(self.leaving, spare)
-            _add(changes, spare)
-        self._bookings.ease({key: -bps for key, bps in changes.items() if bps < 0})
         return changes
 
     def _keep_company(self, flow: Flow, wanted: Placement | None) -> None:
@@ -488,6 +484,10 @@ def _used(flow: Flow, placement: Placement) -> list[tuple[Usage, Placement]]:
         return []
     pairs = zip((flow.usage, flow.usage_back), placement.directions(), strict=False)
     return [(usage, direction) for usage, direction in pairs if usage]
+
+
+def _beyond(amounts: dict[K, int], others: dict[K, int]) -> dict[K, int]:
+    return {key: more for key, bps in amounts.items() if (more := bps - others.get(key, 0)) > 0}
 
 
 def _add(totals: dict[K, int], changes: dict[K, int], sign: int = 1) -> None:

@@ -50,6 +50,8 @@ class Lookouts:
 
     def catch(self, packet: Packet, sender: Host, target: Host) -> bool:
         """Whether this is a reservation's packet. If so, the reservation now names its hosts."""
+        if not self._by_ends:
+            return False
         watched = [
             (flow, way, _selector(way))
             for flow in self._by_ends.get((packet.headers.src, packet.headers.dst), ())

@@ -81,12 +81,13 @@ class Offers:
         A reservation goes to its claim if it can. If all else fails, it borrows what others are
         owed but do not use yet.
         """
+        if not flow.is_reservation:
+            return self.find(flow, query, prefer, may_preempt)
         with suppress(OutOfBudgetError):
             if offer := self._take_back(flow, query, may_preempt):
                 return offer
         found = self.find(flow, query, prefer, may_preempt)
-        may_borrow = flow.is_reservation and flow.draft is None and self._calendar.unused
-        if isinstance(found, Refusal) and may_borrow:
+        if isinstance(found, Refusal) and flow.draft is None and self._calendar.unused:
             return self.find(flow, query._replace(promised=NOTHING), prefer, may_preempt)
         return found
 

@@ -161,7 +161,7 @@ class Reconciler:
                 self._ask_for_turn()
 
     def _look_after(self, flow: Flow) -> None:
-        is_timed = flow.contract.span != ALWAYS
+        is_timed = flow.is_reservation and flow.contract.span != ALWAYS
         if is_timed and flow.draft is None and flow.stage is not Stage.ENDED:
             self._keep_time(flow)
         if self._watch.begin_retry(flow):

@@ -136,12 +136,16 @@ class FlowTable:
         flow.traffic = traffic
         self._list(flow)
 
+    @property
+    def may_override(self) -> bool:
+        return bool(self._with_dscp or self._draining)
+
     def overriding(self, traffic: Traffic, mark: int | None) -> list[Placement]:
         """The placements that would take this traffic's packets, on any link that it shared.
 
         They are of flows that differ from it only by a DSCP, which marking has made the same.
         """
-        if not (self._with_dscp or self._draining) or self._context.settings.marking == "keep":
+        if not self.may_override or self._context.settings.marking == "keep":
             return []
         if len(directions := traffic.directions()) > 1:
             forth, back = (self.overriding(each, mark) for each in directions)

@@ -114,5 +114,6 @@ class FlowParts:
     def _placed(self, flow: Flow) -> None:
         self.reconciler.placed(flow)
         self._reporter.placed(flow)
-        self.intake.lookouts.review(flow)
+        if flow.is_reservation:
+            self.intake.lookouts.review(flow)
         self._listeners.placed(flow)

@@ -1,6 +1,5 @@
 """How much queueing the flows on each link can bear, and how much they may cause."""
 
-from collections import Counter
 from collections.abc import Container
 from functools import lru_cache
 from math import inf
@@ -27,7 +26,7 @@ class Company:
     """Only the ledger writes it."""
 
     def __init__(self) -> None:
-        self.on_link: dict[LinkKey, Counter[Habits]] = {}
+        self.on_link: dict[LinkKey, dict[Habits, int]] = {}
         self.booked_slack_ms: dict[LinkKey, float] = {}
         """The least of any booked flow."""
         self.tight_flows = self.bursty_flows = 0
@@ -36,7 +35,7 @@ class Company:
         self._count(habits, +1)
         for key in links:
             if (present := self.on_link.get(key)) is None:
-                present = self.on_link[key] = Counter()
+                present = self.on_link[key] = {}
             present[habits] = count = present.get(habits, 0) + 1
             if count == 1:
                 self.booked_slack_ms[key] = self.slack_ms(key, BOOKED_CLASSES)
@@ -45,10 +44,11 @@ class Company:
         self._count(habits, -1)
         for key in links:
             present = self.on_link[key]
-            present[habits] -= 1
-            if not present[habits]:
-                del present[habits]
-                self.booked_slack_ms[key] = self.slack_ms(key, BOOKED_CLASSES)
+            if count := present[habits] - 1:
+                present[habits] = count
+                continue
+            del present[habits]
+            self.booked_slack_ms[key] = self.slack_ms(key, BOOKED_CLASSES)
             if not present:
                 del self.on_link[key], self.booked_slack_ms[key]
 

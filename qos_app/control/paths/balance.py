@@ -145,7 +145,7 @@ class _Map:
 
 
 def _is_balanced(query: Query) -> bool:
-    """Services' flows are many and brief. A flow that flees its path has no time to spare."""
+    """A flow that flees its path has no time to spare."""
     demands, is_fleeing = query.demands, query.own and not query.freed
     is_open = demands.leaves_choice and demands.bandwidth_bps and not query.price
-    return bool(query.traffic.selector and is_open and not is_fleeing)
+    return bool(is_open and not is_fleeing)

@@ -68,4 +68,6 @@ class Planner:
         path = self._search.find(query)
         if isinstance(path, Refusal):
             return path
-        return self._mixing.improve(self._balance.improve(path, query), query)
+        if query.traffic.selector:  # services' flows are many and brief
+            path = self._balance.improve(path, query)
+        return self._mixing.improve(path, query)

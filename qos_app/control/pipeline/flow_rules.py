@@ -89,7 +89,7 @@ def _transit_rules(
     exit_kind = Kind.BOOKED_EXIT if is_booked else Kind.EXIT
     return [
         Rule(dpid, exit_kind if (dpid, out) == host else Kind.TRANSIT, priority, in_port, match,
-             _only(out), fallback, None,
+             (out,), fallback, None,
              context.priority_queue(dpid, out) if is_booked else None,
              None if is_booked else share_of(dpid, out, context))
         for (dpid, in_port), out, fallback in transit_hops(placement, context.topology)
@@ -164,5 +164,5 @@ def _isolation_gaps(ports: list[Endpoint], context: Context) -> list[str]:
 
 @lru_cache(1024)
 def _only(port: int) -> tuple[int]:
-    """Rules share this and their meters, which saves 25 MB on 100,000 flows."""
+    """Entry rules share this and their meters, which saves memory."""
     return (port,)
