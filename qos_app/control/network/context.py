@@ -112,7 +112,9 @@ class Context:
     def heed_load(self, lag: float) -> None:
         """`lag` is how long the switches' messages had to wait for the controller."""
         topology, share = self.topology, self.rush.share(self.now)
-        links = len(topology.links) if self.rush.is_on(self.now) else topology.most_booked_links
+        # In a rush, links with no booking yet make way too.
+        unbooked = min(len(topology.links), _BOOKED_PER_SECOND) * self.rush.is_on(self.now)
+        links = max(topology.most_booked_links, unbooked)
         by_rush = links / (share * _BOOKED_PER_SECOND)
         self.stretched_interval = max(2 * lag, by_rush, _MEMORY * self.stretched_interval)
 
