@@ -162,6 +162,7 @@ class Controller:
         self._recovery.switch_up(dpid)
         self.ledger.switch_returned(dpid)
         trunks = {r.in_port for r in inherited if r.in_port and r.kind in (*TRANSITS, Kind.TREE)}
+        trunks |= {at[1] for at in context.drained if isinstance(at, tuple) and at[0] == dpid}
         self.discovery.switch_up(switch, ports, trunks, is_blank)
         self.broadcast.switch_up(dpid)
         self._freshness.switch_up(switch)

@@ -172,7 +172,7 @@ class Simulation:
     def confirm(self, dpid: int, done: Done) -> None:
         done(None)
 
-    def discard(self, inherited: Sequence[Rule], owner: Hashable = None) -> None:
+    def discard(self, inherited: Sequence[Rule], owner: Hashable, drains: bool) -> None:
         """These switches start empty."""
 
     def set_tree(self, dpid: int, ports: Sequence[int], on_refused: object) -> None:

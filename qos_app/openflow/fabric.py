@@ -157,8 +157,8 @@ class Fabric:
     def withdraw(self, owner: Hashable) -> None:
         self._installer.withdraw(owner)
 
-    def discard(self, inherited: Sequence[Rule], owner: Hashable = None) -> None:
-        self._installer.discard(inherited, owner)
+    def discard(self, inherited: Sequence[Rule], owner: Hashable, drains: bool) -> None:
+        self._installer.discard(inherited, owner, drains)
 
     def set_tree(self, dpid: int, ports: Sequence[int], on_refused: Callable[[], None]) -> None:
         table = self._installer.tables[dpid]

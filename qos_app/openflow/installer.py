@@ -20,6 +20,7 @@ from qos_app.control.common.rules import ENTRIES, Kind, Rule
 from qos_app.control.common.schedule import Schedule
 from qos_app.control.network.dataplane import DRAIN_TIME
 from qos_app.openflow.entry import Entry, Surroundings
+from qos_app.openflow.leftovers import Leftovers, may_outrank
 from qos_app.openflow.port_ranges import spelled_out
 from qos_app.openflow.table import Table
 
@@ -58,6 +59,7 @@ class Installer:
         self._on_leaving = surroundings.on_leaving
         self._owned: dict[Hashable, list[Entry]] = {}
         self._jobs: dict[Hashable, _Job] = {}
+        self._leftovers = Leftovers()
 
     @property
     def is_busy(self) -> bool:
@@ -69,6 +71,8 @@ class Installer:
     def install(
         self, owner: Hashable, rules: Sequence[Rule], done: Done, on_entered: Callable[[], None]
     ) -> None:
+        for rule in rules if self._leftovers.by_arrival else ():
+            self._leftovers.clear_way_for(rule)
         unreached: list[Rule] = []
         live: list[Rule] = []
         entries: list[Rule] = []
@@ -96,9 +100,10 @@ class Installer:
     def withdraw(self, owner: Hashable) -> None:
         self._retire(owner, self._owned.pop(owner, []) + self._cancel(owner))
 
-    def discard(self, inherited: Sequence[Rule], owner: Hashable = None) -> None:
+    def discard(self, inherited: Sequence[Rule], owner: Hashable, drains: bool) -> None:
         def remove(rules: list[Rule]) -> None:
             for rule in rules:
+                self._leftovers.forget(rule.dpid, rule.key)
                 table = self.tables[rule.dpid]
                 found = table.inherited.get(rule.key)
                 if owner and found and rule.kind is not Kind.TRANSIT:
@@ -106,9 +111,12 @@ class Installer:
                 table.discard(rule.key)
 
         left = [rule for rule in inherited if rule.key in self.tables[rule.dpid].inherited]
-        remove([rule for rule in left if rule.kind in ENTRIES])
-        if left:
-            self._schedule.after(DRAIN_TIME, partial(remove, left))
+        remove([rule for rule in left if rule.kind in ENTRIES or not drains])
+        if rest := [rule for rule in left if rule.kind not in ENTRIES and drains]:
+            for rule in rest:
+                if may_outrank(rule.key):
+                    self._leftovers.add(rule.dpid, rule.key, partial(remove, [rule]))
+            self._schedule.after(DRAIN_TIME, partial(remove, rest))
 
     def _demoted(self, entries: list[Rule]) -> list[Rule]:
         """The live entry rules with the lesser meter and mark that these new ones have."""
@@ -207,6 +215,8 @@ class Installer:
     def _retire(self, owner: Hashable, entries: list[Entry]) -> None:
         def remove(some: list[Entry]) -> None:
             for entry in some:
+                if self._leftovers.by_arrival:
+                    self._leftovers.forget(entry.dpid, entry.key)
                 if entry.shape.kind is not Kind.TRANSIT and self._is_wanted(entry):
                     self._on_leaving(owner, entry)
             self._remove(some)
@@ -218,6 +228,8 @@ class Installer:
         if rest:
             for entry in rest:
                 entry.owner = None  # so that putting the same rule again makes a new entry
+                if may_outrank(entry.key):
+                    self._leftovers.add(entry.dpid, entry.key, partial(remove, [entry]))
             self._schedule.after(DRAIN_TIME, partial(remove, rest))
 
     def _is_wanted(self, entry: Entry) -> bool:

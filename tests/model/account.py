@@ -89,6 +89,7 @@ def span_of(flow):
 @dataclass(eq=False)
 class Contract:
     terms: Terms
+    agreed_at: float
     doubtful: list = field(default_factory=list)
     """The changes and releases that failed or are open, and yet may be in the store."""
 
@@ -137,6 +138,8 @@ class Account:
         elif request.status == 200:
             assert contract, f"{request.url} was changed after it had ended"
             contract.terms = contract.terms.changed_by(request.body)
+            if "start" in request.body:
+                contract.agreed_at = self.world.wall_clock()
         elif request.status == 204 and contract:
             del self.contracts[request.flow_id]
 
@@ -164,7 +167,7 @@ class Account:
         assert not strangers, f"{strangers} were never acknowledged, or have ended"
 
     def _enter(self, flow_id, terms):
-        self.contracts[flow_id] = Contract(terms)
+        self.contracts[flow_id] = Contract(terms, self.world.wall_clock())
         self.ever_acknowledged.add(flow_id)
 
     def _follow_restart(self, listed):

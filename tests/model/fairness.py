@@ -116,7 +116,7 @@ class Fairness:
         if any("drains" in request.url for request in self.api.requests) and flow["reason"]:
             self._uprooted.add(flow_id)
         terms, now = contract.terms, self.world.wall_clock()
-        is_in_force = terms.span[0] + LATEST_START < now < terms.span[1] - 0.001
+        is_in_force = self._start_of(contract) + LATEST_START < now < terms.span[1] - 0.001
         if is_changing or not (is_in_force and terms.mbps) or self._is_booked(flow, terms):
             return
         if flow_id in self._uprooted and self._was_only_borrowing():
@@ -124,8 +124,13 @@ class Fairness:
         assert flow_id in self._excused, f"it lost its booking to no fault and no better: {flow}"
 
     def _is_starting(self, contract):
-        start, now = contract.terms.span[0], self.world.wall_clock()
-        return start - LEAD < now and self._seen_at < start + LATEST_START
+        is_due = contract.terms.span[0] - LEAD < self.world.wall_clock()
+        return is_due and self._seen_at < self._start_of(contract) + LATEST_START
+
+    def _start_of(self, contract):
+        """One that is agreed just before its start has as long as any other to get ready."""
+        start = contract.terms.span[0]
+        return max(start, contract.agreed_at + LEAD) if contract.agreed_at < start else start
 
     def _is_outranked(self, flow, flows):
         """A higher one is after bandwidth, or has just got some on one of its links."""

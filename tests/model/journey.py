@@ -57,9 +57,23 @@ def follow(world, host, frame, as_if_mended=False):
 
 
 def handling(switch, in_port, frame, fails_over):
+    handlings, arrival = _handlings_of(switch), (in_port, frame, fails_over)
+    if arrival not in handlings:
+        handlings[arrival] = handlings.look_up(switch, *arrival)
+    return handlings[arrival]
+
+
+def stamp(world):
+    """While this stays the same, so does every journey that has been followed."""
+    switches = [(_handlings_of(s).version, dict(s.meters)) for s in world.switches.values()]
+    return switches, [(at, world.far_end(at)) for at in world.plugged]
+
+
+def _handlings_of(switch):
     if (handlings := _handlings.get(switch)) is None:
         handlings = _handlings[switch] = _Handlings()
-    return handlings.of(switch, in_port, frame, fails_over)
+    handlings.refresh(switch)
+    return handlings
 
 
 class _Handlings(dict):
@@ -70,22 +84,22 @@ class _Handlings(dict):
 
     def __init__(self):
         self._rules, self._surroundings, self._fields = {}, None, {}
+        self.version = 0
 
-    def of(self, switch, *arrival):
+    def refresh(self, switch):
         surroundings = switch.groups, [port.is_up for port in switch.ports.values()]
         if surroundings != self._surroundings:
             self._surroundings = dict(surroundings[0]), surroundings[1]
             self.clear()
+            self.version += 1
         if switch.flows != self._rules:
             for rule in {*switch.flows.values()} ^ {*self._rules.values()}:
                 for outdated in [known for known in self if rule.matches(self._fields[known])]:
                     del self[outdated]
+                    self.version += 1
             self._rules = dict(switch.flows)
-        if arrival not in self:
-            self[arrival] = self._look_up(switch, *arrival)
-        return self[arrival]
 
-    def _look_up(self, switch, in_port, frame, fails_over):
+    def look_up(self, switch, in_port, frame, fails_over):
         self._fields[in_port, frame, fails_over] = {0: in_port, **packets.fields(frame)}
         if (entry := switch.lookup(in_port, frame)) is None:
             return None, []

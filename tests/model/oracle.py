@@ -12,7 +12,7 @@ import networkx as nx
 
 from tests.model import packets
 from tests.model.account import amount_of, seconds_of, span_of
-from tests.model.journey import follow
+from tests.model.journey import follow, stamp
 from tests.model.switch import word
 
 BEST_EFFORT_PORT, EXPEDITED = 9, 46
@@ -46,6 +46,7 @@ class Oracle:
         self.client, self.world = client, client.world
         self._former_capacity_mbps = 0
         """After a reload that lowers it, flows need time to leave, and switches that obey."""
+        self._judged = None
         self._samples = {}
         """A packet of every flow that there has been, since its rules might outlive it."""
 
@@ -66,8 +67,16 @@ class Oracle:
 
     def in_the_switches(self):
         """The part of `always` that needs no controller."""
-        self.no_overbooking()
-        self.no_storm()
+        state = (
+            stamp(self.world),
+            len(self._samples),
+            self._former_capacity_mbps,
+            self.capacity_mbps,
+        )
+        if state != self._judged:
+            self.no_overbooking()
+            self.no_storm()
+            self._judged = state
 
     def at_rest(self, are_switches_sound=True):
         if are_switches_sound:

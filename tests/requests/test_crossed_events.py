@@ -4,7 +4,7 @@ import pytest
 
 from qos_app.control.network.topology import ABSENCE
 from tests.model.networks import DIAMOND, FAST, run_watched, watched
-from tests.requests.common import LINE, during, id_of, policed_mbps, states
+from tests.requests.common import LINE, during, id_of, journey_of, policed_mbps, restart, states
 
 
 def test_a_change_gives_up_on_a_reservation_whose_switches_never_confirm():
@@ -158,3 +158,31 @@ def test_may_preempt_can_name_another_victim_than_the_one_that_would_be_chosen()
     api.reserve(1, 4, 7002, may_preempt=[id_of(other)], **terms)
     assert states(api, [spared, other]) == ["active", "degraded"]
     oracle.always()
+
+
+FORK = [(1, 2, 2), (2, 4, 2), (2, 3, 2), (3, 4, 2)]
+
+
+def test_a_new_flow_is_not_led_along_by_the_rules_that_a_released_reservation_leaves():
+    world, api, oracle = watched(FORK, {"match": {"dst_port": 7000}})
+    api.release(api.reserve(1, 4, 7000, bandwidth="1Mbps", via=[3]))
+    world.stream(world.hosts[1], world.hosts[4], 7000, 0.1)
+    run_watched(oracle, 0.2)
+    assert journey_of(world, 7000).switches == api.get("/v1/flows")[0]["path"] == [1, 2, 4]
+
+
+def test_rules_from_before_a_restart_that_have_lost_their_entry_lead_no_other_flow_astray():
+    marked = {"name": "marked", "match": {"dscp": "EF"}, "bandwidth": "20Mbps"}
+    world, api, oracle = watched(FORK, marked, {"match": {"dst_port": 7000}})
+    other_way = api.post("/v1/drains", switch=2, port=3).location
+    world.stream(world.hosts[1], world.hosts[4], 7000, 0.1, dscp=46)
+    world.run(0.2)
+    api.release(other_way)
+    world.switches[1].remove(lambda rule: rule.is_a_flows)
+    restart(world, late=3, by=30)
+    world.run(2)
+    world.introduce_hosts().run(0.3)
+    count = world.stream(world.hosts[1], world.hosts[4], 7000, 0.5)
+    world.hosts[4].data()
+    run_watched(oracle, 1)
+    assert len(world.hosts[4].data()) == count

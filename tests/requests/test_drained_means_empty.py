@@ -5,7 +5,7 @@ import pytest
 from tests.model.journey import follow
 from tests.model.networks import SQUARE, VOICE, numbers, run_watched, watched
 from tests.model.oracle import broadcast_of
-from tests.requests.common import during, id_of, journey_of
+from tests.requests.common import during, id_of, journey_of, refuse_rules, restart
 
 LINK = {"switch": 2, "port": 3}
 """From switch 2 to switch 4."""
@@ -136,3 +136,26 @@ def test_packets_that_an_ended_flows_rules_still_take_have_not_left():
     drain = api.begin("POST", "/v1/drains", LINK)
     run_watched(oracle, 4)
     assert api.get(api.finish(drain).location)["state"] == "drained"
+
+
+def test_a_drained_port_gets_no_broadcast_while_the_switch_behind_it_stays_away_after_a_restart():
+    world, api, _ = watched(SQUARE)
+    api.post("/v1/drains", **LINK)
+    restart(world, late=4, by=30)
+    world.run(3)
+    world.introduce_hosts()
+    assert not crosses_the_link(follow(world, world.hosts[1], broadcast_of(world.hosts[1])))
+
+
+def test_a_flow_whose_new_rules_are_refused_after_a_restart_is_still_on_its_old_ones():
+    world, api, oracle = watched(SQUARE)
+    by_switch_2(api, lambda: world.stream(world.hosts[1], world.hosts[4], 9, 30, per_second=2))
+    run_watched(oracle, 0.1)
+    for dpid in 3, 4:
+        refuse_rules(world.switches[dpid])
+    world.kill()
+    world.switches[4].remove(lambda rule: rule.is_a_flows)
+    restart(world)
+    world.run(1)
+    api.begin("POST", "/v1/drains", LINK)
+    run_watched(oracle, 16, step=0.1)

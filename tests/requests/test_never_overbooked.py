@@ -10,6 +10,7 @@ from tests.requests.common import (
     journey_of,
     keep_asking,
     policed_mbps,
+    refuse_rules,
     restart,
     states,
 )
@@ -219,3 +220,18 @@ def test_a_service_that_grows_while_its_flows_are_taken_back_overbooks_nothing(l
     world.reload(services=[voice | {"bandwidth": "7Mbps"}])
     run_watched(oracle, 5)
     assert sorted(policed_mbps(world, 5060, src) for src in (1, 2)) == [0, 7]
+
+
+def test_a_flow_whose_path_was_cut_before_a_restart_counts_until_its_old_rules_are_gone():
+    safe = {"name": "safe", "match": {"dst_port": 6000}, "bandwidth": "6Mbps", "protect": True}
+    world, _, oracle = watched(SQUARE, safe)
+    world.stream(world.hosts[1], world.hosts[4], 6000, 8, per_second=20, size=1000)
+    run_watched(oracle, 0.5)
+    world.kill()
+    world.set_cut(world.cable(1, 2))
+    refuse_rules(world.switches[1])
+    restart(world)
+    world.run(1.5)
+    world.introduce_hosts()
+    world.barrier_lag[1] = 0.3
+    keep_asking(oracle, 3, 3, 4, step=0.1, bandwidth="6Mbps")

@@ -2,8 +2,8 @@
 
 The switches know best where a flow's packets go, so each flow is taken back on the path that its
 rules lead over. Those rules come out the same, and nothing changes on the switches. A reservation
-is in the store; any other flow is known by its entry rule. Until a flow is taken back, its
-bandwidth is kept free wherever one of its rules sends packets.
+is in the store; any other flow is known by its entry rule. Until a flow has booked a link
+again or its old rules are gone, its bandwidth is kept free wherever one of them sends packets.
 """
 
 from collections import deque
@@ -106,7 +106,11 @@ class Recovery:
         """Whether the switch may be carrying flows of an earlier run that are not known yet."""
         if dpid not in self._topology.switches:
             return self._context.now - self._last_inherited_at < PATIENCE
-        return bool(self._lifecycle.restoring or self._unclaimed)
+        if self._lifecycle.restoring or self._unclaimed:
+            return True
+        unplaced = (trail for flow, trail in self._claimed.items() if flow.confirmed is None)
+        is_recent = self._context.now - self._last_inherited_at < 2 * PATIENCE
+        return is_recent and any(trail.entry for trail in unplaced)
 
     def inherit(self, rule: Rule) -> None:
         if rule.in_port is None:
@@ -125,18 +129,20 @@ class Recovery:
     def switch_up(self, dpid: int) -> None:
         """All its rules have been inherited."""
         ownerless = self._ownerless.pop(dpid, [])
-        discard = self._context.dataplane.discard
+        discard = partial(self._context.dataplane.discard, owner=None, drains=True)
         self._context.schedule.in_turns(ownerless, lambda rule: discard([rule]), _RULES_PER_TURN)
 
     def placed(self, flow: Flow) -> None:
         if flow in self._claimed and (flow.confirmed is None or not flow.doubt):
             self._drop(self._claimed.pop(flow))
 
-    def _discard(self, rules: list[Rule], counted_for: Flow | None = None) -> None:
+    def _discard(
+        self, rules: list[Rule], counted_for: Flow | None = None, drains: bool = True
+    ) -> None:
         for rule in rules:
             if rule.dpid not in self._topology.switches:
                 self._ownerless.setdefault(rule.dpid, []).append(rule)
-        self._context.dataplane.discard(rules, counted_for)
+        self._context.dataplane.discard(rules, counted_for, drains)
 
     def _trail_of(self, rule: Rule) -> Trail | None:
         """None for a reservation that was never stored, is released, or has new rules."""
@@ -167,12 +173,13 @@ class Recovery:
             trail.presumed_at |= new
             self._ledger.presume(new, trail.bandwidth_bps)
 
-    def _stop_presuming(self, trail: Trail) -> None:
-        self._ledger.presume(trail.presumed_at, -trail.bandwidth_bps)
-        trail.presumed_at = NOWHERE
+    def _stop_presuming(self, trail: Trail, only_at: frozenset[Endpoint] | None = None) -> None:
+        ports = trail.presumed_at if only_at is None else only_at
+        self._ledger.presume(ports, -trail.bandwidth_bps)
+        trail.presumed_at = trail.presumed_at - ports or NOWHERE
 
-    def _drop(self, trail: Trail) -> None:
-        self._discard(trail.rules, trail.reservation)
+    def _drop(self, trail: Trail, drains: bool = True) -> None:
+        self._discard(trail.rules, trail.reservation, drains)
         if trail.entry and trail.presumed_at:
             self._context.dataplane.confirm(trail.entry.dpid, lambda _: self._stop_presuming(trail))
         else:
@@ -244,8 +251,8 @@ class Recovery:
         """False while there is reason to wait."""
         is_late = self._context.now - self._last_inherited_at > PATIENCE
         if (entry := trail.entry) is None:
-            if is_over := is_late or trail.has_lost_its_entry(self._topology):
-                self._drop(trail)
+            if is_over := is_late or self._has_lost_its_entry(trail):
+                self._drop(trail, drains=False)
             return is_over
         assert entry.in_port is not None
         assert isinstance(entry.match.eth_dst, int)
@@ -258,11 +265,19 @@ class Recovery:
         if not (is_known or is_late or self._is_cut(dst)):
             return False
         flow = self._flow_of(entry, src, dst if plan else None)
-        # With another service it may have another match, and then a policer beside its old one.
-        if flow and (flow.stage is not Stage.NEW or flow.traffic.match.dscp == entry.match.dscp):
-            self._stop_presuming(trail)
         self._give(trail, entry, flow, plan if flow and dst == flow.traffic.dst else None)
         return True
+
+    def _has_lost_its_entry(self, trail: Trail) -> bool:
+        """Every switch that could send its packets has been read, and none takes them in."""
+        topology, match = self._topology, trail.rules[0].match
+        sender = self._hosts.get(match.eth_src or 0, match.vlan)
+        is_routed = any(rule.kind is Kind.ROUTED for rule in trail.rules)
+        if sender and not (is_routed or sender.at in self._context.islands.segments):
+            return topology.has_role(sender.at, Role.EDGE)
+        return all(
+            at in topology.arriving or topology.has_role(at, Role.DOWN) for at, _ in trail.transit
+        )
 
     def _adopt_tree(self, trail: Trail, entry: Rule, src: Endpoint, is_late: bool) -> bool:
         """Its receivers must say again that they have joined."""
@@ -276,7 +291,6 @@ class Recovery:
         missing = routes.keys() - {pair.dst.at for pair in tree.pairs}
         if not ((is_edge and not missing) or is_late or any(map(self._is_cut, missing))):
             return False
-        self._stop_presuming(trail)
         flow = None
         if is_edge:
             flow = self._forwarding.growth.join(service, Conversation(match, other_dscps))
@@ -290,6 +304,7 @@ class Recovery:
             self._drop(trail)
             return
         if flow.stage is not Stage.NEW:  # it has joined the flow of its two hosts
+            self._stop_presuming(trail)
             self._claimed.setdefault(flow, Trail(0)).rules += trail.rules
             return
         self._claimed[flow], flow.has_unknown_past = trail, True
@@ -339,11 +354,17 @@ class Recovery:
             return True
         more = set(placement.booked_links).difference(stored.booked_links if stored else ())
         # If its service has grown, it did not fit like this beside those that are yet to come.
-        has_grown = booked > trail.bandwidth_bps or (flow.service and trail.presumed_at)
-        others = self._context.bookings.presumed if has_grown else {}
-        if any(ledger.excess_bps(key, booked + others.get(key.src, 0)) for key in more):
-            return False
+        # With another service it may even have another match, and a policer beside its old one.
+        is_alike = trail.entry and trail.entry.match.dscp == flow.traffic.dscp
+        replaced = trail.presumed_at & {key.src for key in more if is_alike and flow.service}
+        has_grown = booked > trail.bandwidth_bps or (flow.service and not is_alike)
+        presumed = self._context.bookings.presumed if has_grown else {}
+        for key in more:
+            others = presumed.get(key.src, 0) - trail.bandwidth_bps * (key.src in replaced)
+            if ledger.excess_bps(key, booked + max(0, others)):
+                return False
         ledger.restore(flow, placement)
+        self._stop_presuming(trail, replaced)
         return True
 
     def _trace(self, trail: Trail) -> tuple[Plan | None, Endpoint | None]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from qos_app.control.common.rules import ENTRIES, Kind, Rule
 from qos_app.control.flows.flow import Flow
-from qos_app.control.network.topology import Endpoint, LinkKey, Path, Role, Topology
+from qos_app.control.network.topology import Endpoint, LinkKey, Path, Topology
 
 NOWHERE = frozenset[Endpoint]()
 
@@ -68,9 +68,3 @@ class Trail:
                 else:
                     routes[out] = path
         return routes
-
-    def has_lost_its_entry(self, topology: Topology) -> bool:
-        """Every switch that could send its packets has been read, and none takes them in."""
-        return self.entry is None and all(
-            at in topology.arriving or topology.has_role(at, Role.DOWN) for at, _ in self.transit
-        )

@@ -29,10 +29,10 @@ class Dataplane(Protocol):
     def withdraw(self, owner: Hashable) -> None:
         """Remove the owner's rules, letting packets that are under way arrive."""
 
-    def discard(self, inherited: Sequence[Rule], owner: Hashable = None) -> None:
+    def discard(self, inherited: Sequence[Rule], owner: Hashable, drains: bool) -> None:
         """Likewise remove rules of an earlier run, but for those that now have an owner.
 
-        What they have counted goes to `owner`.
+        What they have counted goes to `owner`. `drains` says that packets may be under way.
         """
 
     def set_tree(self, dpid: int, ports: Sequence[int], on_refused: Callable[[], None]) -> None:
