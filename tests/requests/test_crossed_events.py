@@ -186,3 +186,14 @@ def test_rules_from_before_a_restart_that_have_lost_their_entry_lead_no_other_fl
     world.hosts[4].data()
     run_watched(oracle, 1)
     assert len(world.hosts[4].data()) == count
+
+
+@pytest.mark.parametrize("marking", ["rewrite", "keep"])
+def test_a_refused_flow_of_one_dscp_is_taken_back_as_soon_as_any_other(marking):
+    marked = {"name": "marked", "match": {"dscp": "EF"}, "bandwidth": "20Mbps"}
+    world, api, _ = watched(FORK, marked, marking=marking)
+    world.stream(world.hosts[1], world.hosts[4], 7000, 5, dscp=46)
+    world.run(0.5)
+    restart(world)
+    world.run(2)
+    assert [(f["state"], f["path"]) for f in api.get("/v1/flows")] == [("refused", [1, 2, 4])]

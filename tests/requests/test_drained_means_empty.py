@@ -148,14 +148,13 @@ def test_a_drained_port_gets_no_broadcast_while_the_switch_behind_it_stays_away_
 
 
 def test_a_flow_whose_new_rules_are_refused_after_a_restart_is_still_on_its_old_ones():
-    world, api, oracle = watched(SQUARE)
+    world, api, oracle = watched([*SQUARE, (2, 3, 9)])
     by_switch_2(api, lambda: world.stream(world.hosts[1], world.hosts[4], 9, 30, per_second=2))
-    run_watched(oracle, 0.1)
-    for dpid in 3, 4:
-        refuse_rules(world.switches[dpid])
     world.kill()
-    world.switches[4].remove(lambda rule: rule.is_a_flows)
+    world.set_cut(world.cable(2, 4))
+    refuse_rules(world.switches[3])
     restart(world)
-    world.run(1)
-    api.begin("POST", "/v1/drains", LINK)
-    run_watched(oracle, 16, step=0.1)
+    run_watched(oracle, 1.5)
+    drain = api.begin("POST", "/v1/drains", {"switch": 1, "port": 2})
+    run_watched(oracle, 8, step=0.02)
+    assert api.get(api.finish(drain).location)["state"] == "drained"

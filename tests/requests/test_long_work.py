@@ -277,3 +277,10 @@ def test_a_degraded_flow_costs_nothing_until_it_can_be_helped(relief):
         "cable": lambda: world.add_cable(1, 4),
     }[relief]()
     world.run_until(lambda: states(api, [degraded]) == ["active"], timeout=2)
+
+
+def test_a_search_that_is_proved_at_once_is_not_charged_its_whole_budget():
+    world, api, _ = watched([(1, 2), (2, 4), (1, 3), (3, 4)])
+    before = world.context.work.spent
+    api.reserve(1, 4, 7000, bandwidth="1Mbps", algorithm="exact", max_delay="9ms")
+    assert world.context.work.spent - before < costs.SLICE / 4

@@ -164,3 +164,13 @@ def test_a_victim_whose_backup_alone_is_in_the_way_keeps_its_booking():
     api.release(taker)
     world.run_until(lambda: api.get(url)["state"] == "active", 3)
     assert api.get(url)["preempted_by"] is None
+
+
+def test_moving_others_off_one_link_of_a_path_does_not_leave_them_in_the_way_on_the_next():
+    world, api, oracle = watched([(1, 2, 1), (1, 3, 2), (3, 2, 2), (2, 4, 1)])
+    for port in 7000, 7001:
+        api.reserve(1, 4, port, bandwidth="3Mbps", algorithm="exact", minimize="hops")
+    url = api.reserve(1, 4, 7002, bandwidth="10Mbps", priority=1, path=[1, 2, 4])
+    assert api.get(url)["state"] == "active"
+    world.run(1)
+    oracle.at_rest()

@@ -167,7 +167,7 @@ class Clearer:
         taken = self._taken_by(attempt, found.offer.plan)
         for key in sorted(shortage.now, key=shortage.on, reverse=True):
             if not key.host_port:
-                self._move_off(key, attempt, found, shortage, taken)
+                self._move_off(key, attempt, found, shortage, taken, is_only_way)
             if shortage.on(key) > 0 and is_only_way:
                 shortage.links = [key]  # the next path must go round this one
                 break
@@ -179,8 +179,13 @@ class Clearer:
         found: Clearance,
         shortage: Shortage,
         taken: dict[LinkKey, int],
+        is_only_way: bool,
     ) -> None:
-        """Add moves to the offer. They happen at once, so none may count on what another frees."""
+        """Add moves to the offer. They happen at once, so none may count on what another frees.
+
+        A flow that moves is no victim. So if others may have to yield, it must leave every link
+        that lacks room, or it would be in the way where nothing could be done about it.
+        """
         others = list(islice(self.booked_on(key, attempt.flow), _FLOWS_SEEN_PER_LINK))
         self._work.spend(2 * costs.FLOW_READ * len(others))
         lacking = shortage.on(key)
@@ -189,7 +194,13 @@ class Clearer:
         for other in others:
             if shortage.on(key) <= 0 or len(found.offer.moves) == MOST_MOVES:
                 return
-            request = key, other.traffic.src.dpid, other.traffic.dst.dpid, other.demands
+            request = (
+                key,
+                is_only_way,
+                other.traffic.src.dpid,
+                other.traffic.dst.dpid,
+                other.demands,
+            )
             is_movable = other not in found.standings and _may_move(other, attempt.query)
             if not is_movable or request in attempt.stuck:
                 continue
@@ -197,7 +208,8 @@ class Clearer:
                 attempt.has_run_out = True
                 return
             standing, used = other.standing, self._work.used
-            query = query_of(other)._replace(freed=dict(taken)).avoiding({key})
+            to_leave = {key} if is_only_way else {k for k in shortage.links if shortage.on(k) > 0}
+            query = query_of(other)._replace(freed=dict(taken)).avoiding(to_leave)
             own = tuple(link for held in other.held for link in held.links)
             is_hopeful = self._chooser.room.may_be_enough(query, own)
             plan = self._chooser.plan(other, query) if is_hopeful else None

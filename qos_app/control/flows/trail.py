@@ -39,11 +39,12 @@ class Trail:
         """The known links that the rules lead over, and the port that they last send to."""
         assert self.entry
         path: list[LinkKey] = []
-        mark = self.entry.match.dscp if self.entry.dscp is None else self.entry.dscp
+        own = self.entry.match.dscp
+        marks = own if self.entry.kind is Kind.BOOKED_ENTRY else 0, own, None
         out = Endpoint(self.entry.dpid, first_port)
         while (link := topology.leaving.get(out)) and link.key not in path:
             path.append(link.key)
-            rule = self.transit.get((link.key.dst, mark)) or self.transit.get((link.key.dst, None))
+            rule = next(filter(None, (self.transit.get((link.key.dst, m)) for m in marks)), None)
             if rule is None or not rule.out_ports:
                 return tuple(path), None
             out = Endpoint(rule.dpid, rule.out_ports[0])

@@ -36,7 +36,7 @@ def exact(problem: Problem) -> Answer:
     answer = least_cost(problem)
     if not answer.proved:
         answer = with_second_opinions(problem, answer)
-    if answer.proved:
+    if answer.proved and problem.exhausted:
         problem.work[STEPS] = 0  # the proof stands even if it took the last of the budget
     return answer
 
