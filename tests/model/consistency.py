@@ -1,11 +1,13 @@
 """The controller's running totals and indexes must equal a full recompute. The oracle cannot see
 these, and does not need them."""
 
+import gc
 from collections import Counter
+from types import FunctionType, ModuleType
 
 from qos_app.control.common.timeline import ALWAYS, Span
 from qos_app.control.flows.calendar import Calendar
-from qos_app.control.flows.flow import Stage
+from qos_app.control.flows.flow import Flow, Stage
 from qos_app.control.flows.table import FlowTable
 from qos_app.control.pipeline.placement import bookings_of
 
@@ -50,3 +52,23 @@ def indexes_equal_recompute(world):
         for metric, policy in links[link.key].policies.items():
             assert link.metrics[metric] == policy.advertised.value
     assert {link.key for link in view.advertised().links} == set(links)
+
+
+def nothing_is_remembered(world):
+    """With every flow gone, only the records of the past may still lead to one."""
+    controller, context = world.controller, world.context
+    bookings = context.bookings
+    assert not any([bookings.reserved, bookings.carried, bookings.idle, bookings.presumed])
+    assert not any([bookings.strict, context.company.on_link, controller.ledger.booked_at])
+    seen = {id(each) for each in (world, context.journal, context.schedule, controller.history)}
+    ways = [(controller, "the controller"), (world.fabric, "the fabric")]
+    for thing, way in ways:
+        if id(thing) in seen or isinstance(thing, type | ModuleType | FunctionType):
+            continue
+        seen.add(id(thing))
+        assert not isinstance(thing, Flow), f"{way} still has flow {thing.id}"
+        if type(thing).__module__.startswith("qos_app") and hasattr(thing, "__dict__"):
+            name = type(thing).__name__
+            ways += ((value, f"{name}.{field}") for field, value in vars(thing).items())
+        if not type(thing).__module__.startswith("tests"):
+            ways += ((each, way) for each in gc.get_referents(thing))

@@ -147,7 +147,8 @@ def spread(world, host, frame, as_if_mended=False):
         for port, sent, _ in outputs:
             onward = Copy(sent, copy.links, copy.policer)
             if flags & IN_KILOBITS and onward.has_priority:
-                onward.policer = dpid, meter, rate
+                is_tighter = copy.policer is None or rate <= copy.policer[2]
+                onward.policer = (dpid, meter, rate) if is_tighter else copy.policer
             far = port != CONTROLLER and world.far_end((dpid, port), as_if_mended)
             if isinstance(far, tuple):
                 onward.links += (((dpid, port), far),)

@@ -148,7 +148,7 @@ class EndsOracle(Oracle):
                     assert self.delay_ms(copy.links) <= most, flow
 
     def no_overbooking(self):
-        """What crosses a link is held by the last meter that it passed, not by the first.
+        """What crosses a link is held by the tightest meter that it passed, and of equals the last.
 
         While a switch moves a flow's rules to another meter, one by one, the two count as one.
         """

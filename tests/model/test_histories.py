@@ -13,7 +13,7 @@ import pytest
 
 from qos_app.openflow.inheritance import INHERITANCE_TIME
 from tests.model.client import Client
-from tests.model.consistency import indexes_equal_recompute
+from tests.model.consistency import indexes_equal_recompute, nothing_is_remembered
 from tests.model.fairness import Fairness
 from tests.model.oracle import Oracle
 from tests.model.world import World
@@ -346,13 +346,15 @@ class History:
         self.oracle.nothing_is_left_over()
         self.oracle.bookings_are_those_of_the_flows()
         assert not self.world.store.texts
+        nothing_is_remembered(self.world)
         assert not api.get("/v1/stats")["faults"].keys() & {"loops", "internal_errors"}
 
     def acknowledged(self):
         return [f"/v1/reservations/{flow_id}" for flow_id in self.judge.account.contracts]
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+# In the last, a flow that gets no new rules after a restart is still on a drained switch.
+@pytest.mark.parametrize("seed", SEEDS if FIRST else [*SEEDS, 3141])
 def test_the_promises_hold_through_a_random_history(seed):
     history = History(seed)
     for _ in range(STEPS):

@@ -5,7 +5,7 @@ import pytest
 from tests.model.journey import follow
 from tests.model.networks import SQUARE, VOICE, numbers, run_watched, watched
 from tests.model.oracle import broadcast_of
-from tests.requests.common import during, id_of, journey_of, refuse_rules, restart
+from tests.requests.common import during, id_of, journey_of, restart
 
 LINK = {"switch": 2, "port": 3}
 """From switch 2 to switch 4."""
@@ -145,16 +145,3 @@ def test_a_drained_port_gets_no_broadcast_while_the_switch_behind_it_stays_away_
     world.run(3)
     world.introduce_hosts()
     assert not crosses_the_link(follow(world, world.hosts[1], broadcast_of(world.hosts[1])))
-
-
-def test_a_flow_whose_new_rules_are_refused_after_a_restart_is_still_on_its_old_ones():
-    world, api, oracle = watched([*SQUARE, (2, 3, 9)])
-    by_switch_2(api, lambda: world.stream(world.hosts[1], world.hosts[4], 9, 30, per_second=2))
-    world.kill()
-    world.set_cut(world.cable(2, 4))
-    refuse_rules(world.switches[3])
-    restart(world)
-    run_watched(oracle, 1.5)
-    drain = api.begin("POST", "/v1/drains", {"switch": 1, "port": 2})
-    run_watched(oracle, 8, step=0.02)
-    assert api.get(api.finish(drain).location)["state"] == "drained"

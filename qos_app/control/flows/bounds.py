@@ -91,8 +91,11 @@ class Bounds:
                 self.version += 1
                 if self._cleared and self._cleared.flow is not flow:
                     self._cleared = None
-        if not (flow.held or flow.is_reservation or flow in self._held.loads):
+        if not (flow.held or flow.claiming_contracts()):
             self._stale.pop(flow, None)
+            for account in self._held, self._owed:
+                if flow in account.loads:
+                    account.enter(flow, NO_LOAD)
         if self.is_behind and (self._has_met_strict or flow.is_reservation):
             self._catch_up(_ENTERED_AT_ONCE)
         elif self._context.now < self._is_read_until:

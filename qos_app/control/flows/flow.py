@@ -50,7 +50,7 @@ class Flow:
     aim: Contract = field(init=False)
     """Of those two, the one that its rules should meet now."""
     demands: Demands | None = field(init=False)
-    """By that one. Only `transactions.py` changes these four, by `agree`."""
+    """By that one. Once the flow is listed, only `transactions.py` changes these four."""
     is_reservation: bool = field(init=False)
 
     # Written by `requests/`.

@@ -39,6 +39,8 @@ class Timetable:
 
     def forget(self, flow: Flow) -> None:
         self._moments.pop(flow, None)
+        if not self._moments:
+            self._heap.clear()
 
     def due(self, now: int) -> Iterator[Flow]:
         """Each is given once, until it is entered again."""

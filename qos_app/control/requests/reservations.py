@@ -151,8 +151,10 @@ class Reservations:
                 return
             if isinstance(flow, Rejection):
                 answer(flow)
-            else:
-                decide(flow, partial(self._take_up, request, key, decide, answer, flow))
+                return
+            if flow.contract.span.start <= self._context.moment:  # it may have had to wait
+                flow.agree(flow.contract._replace(has_begun=True), None)
+            decide(flow, partial(self._take_up, request, key, decide, answer, flow))
 
         if isinstance(flow, Rejection):
             job()
