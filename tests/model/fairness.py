@@ -24,7 +24,8 @@ class Fairness:
     def __init__(self, oracle):
         self.oracle, self.api, self.world = oracle, oracle.client, oracle.world
         self.account = Account(self.api)
-        self.api.on_request, self.api.on_answer = self.account.asked, self._answered
+        self.api.on_request, self.api.on_answer = self._asked, self._answered
+        self._when_asked = {}
         self._harmed_until = {}
         """By switch or cable."""
         self.disturbed_at = self.restarted_at = -inf
@@ -233,9 +234,19 @@ class Fairness:
         )
         return Possibilities(self).way_for(terms, flow["id"], has_begun=True)
 
+    def _asked(self, request):
+        self._when_asked[request] = self._state()
+        self.account.asked(request)
+
+    def _state(self):
+        terms = [contract.terms for contract in self.account.contracts.values()]
+        return terms, [switch.changes for switch in self.world.switches.values()]
+
     def _answered(self, request):
         contract = self.account.contract_of(request)
-        is_alone = self.account.open_requests in ([], [request])
+        # One that is decided in slices may be refused for how things were when it came.
+        is_as_asked = self._when_asked.pop(request, None) == self._state()
+        is_alone = is_as_asked and self.account.open_requests in ([], [request])
         self.account.answered(request)
         if not request.url.startswith(RESERVATIONS) or request.method == "DELETE":
             return
