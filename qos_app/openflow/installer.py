@@ -202,6 +202,9 @@ class Installer:
             kept = job.placed
         elif job.is_harmless:
             kept, failure = old, failure._replace(is_harmless=True)
+            # No packet of the owner's is on these, and they would take a plain flow's astray.
+            in_use = set(old)
+            self._remove([e for e in tried if may_outrank(e.key) and e not in in_use])
         else:  # packets may be on either set until the next attempt
             kept = [entry for entry in old + tried if not entry.error]
         if kept:

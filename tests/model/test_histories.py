@@ -353,8 +353,14 @@ class History:
         return [f"/v1/reservations/{flow_id}" for flow_id in self.judge.account.contracts]
 
 
-# In the last, a flow that gets no new rules after a restart is still on a drained switch.
-@pytest.mark.parametrize("seed", SEEDS if FIRST else [*SEEDS, 3141])
+RARE = {
+    3141: "a flow that gets no new rules after a restart is still on a drained switch",
+    3421: "the rules of a failed attempt outrank those of a plain flow",
+    3482: "a pre-emption needs room beside flows that are yet to be read back",
+}
+
+
+@pytest.mark.parametrize("seed", SEEDS if FIRST else [*SEEDS, *RARE])
 def test_the_promises_hold_through_a_random_history(seed):
     history = History(seed)
     for _ in range(STEPS):

@@ -291,12 +291,11 @@ class Ledger:
 
     def _wake_waiting(self) -> None:
         self._is_waking = False
-        reserved, bookable = self._bookings.reserved, self._context.bookable_bps
         for flow, wait in list(self._waiting.items()):
             if self._waiting.get(flow) is not wait:
                 continue
             assert flow.wanted
-            if any(reserved[key] > bookable(key) for key in wait.links):
+            if any(map(self._is_too_full, wait.links)):
                 if any(map(self.excess_bps, wait.links)):
                     self._stop_waiting(flow, wait)
             elif self._calendar.bounds.breach_by_wanted(flow, self.in_force_of_waiting()):
@@ -306,6 +305,12 @@ class Ledger:
                 self._wake_soon(after=_DRAINING_CHECK)
             else:
                 self._waiting.pop(flow).install()
+
+    def _is_too_full(self, key: LinkKey) -> bool:
+        """Flows that are only presumed count while some flow is leaving to make room for them."""
+        bookings = self._bookings
+        booked = bookings.spoken_for(key) if self.leaving.get(key) else bookings.reserved[key]
+        return booked > self._context.bookable_bps(key)
 
     def _stop_waiting(self, flow: Flow, wait: _Wait) -> None:
         if self._waiting.get(flow) is wait and not wait.is_being_cleared:

@@ -195,7 +195,10 @@ class Placer:
             return
         unprotected = victim.wanted.without_backup()
         shared = needs.keys() & unprotected.booked_links
-        is_path_in_the_way = any(self._ledger.excess_bps(key, needs[key]) for key in shared)
+        presumed = self._context.bookings.presumed
+        is_path_in_the_way = any(
+            self._ledger.excess_bps(key, needs[key] + presumed.get(key.src, 0)) for key in shared
+        )
         if (taker.demands and taker.demands.is_strict) or self._context.bookings.strict:
             is_path_in_the_way |= any(not key.host_port for key in shared)  # by its burst
         if victim.wanted.backup and not (victim.is_idle or is_path_in_the_way):
