@@ -294,3 +294,20 @@ def test_a_flow_recovers_when_its_packets_stop_vanishing():
     assert "packets are missing at" in wait_for(api, url, "degraded")["reason"]
     world.run(10)
     assert wait_for(api, url, "active", 15)["reason"] is None
+
+
+def test_a_flow_may_go_back_to_where_its_packets_vanished_long_ago(monkeypatch):
+    monkeypatch.setattr("qos_app.control.flows.blame._MEMORY", 10)
+    world, api, src, dst = network(SQUARE)
+    url = api.reserve(1, 4, 7000, bandwidth="1Mbps")
+    world.stream(src, dst, 7000, 40)
+    mend = add_strangers_drop(world.switches[2])
+    world.run_until(
+        lambda: (api.get(url)["state"], api.get(url)["path"]) == ("active", [1, 3, 4]), 12
+    )
+    mend()
+    world.run(10)
+    add_strangers_drop(world.switches[3])
+    world.run_until(
+        lambda: (api.get(url)["state"], api.get(url)["path"]) == ("active", [1, 2, 4]), 12
+    )

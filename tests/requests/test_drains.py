@@ -138,3 +138,15 @@ def test_a_detour_that_a_switch_refuses_is_not_tried_without_end(port, refusing)
     world.switches[refusing].refuses = lambda entry: False
     world.run_until(lambda: api.get(drain.location)["state"] == "drained", timeout=5)
     world.run_until(lambda: switches_met(world, port) == [1, 3, 4], timeout=10)
+
+
+def test_a_flow_stays_whole_on_the_drained_switch_of_its_own_host():
+    world, api, _ = watched(SQUARE)
+    url = api.reserve(1, 4, 7000, bandwidth="2Mbps")
+    drain = api.post("/v1/drains", switch=1).json
+    assert [entry["reason"] for entry in drain["remaining"]] == [
+        "One of its hosts or routers is on switch s1."
+    ]
+    world.set_cut(world.cable(api.get(url)["path"][1], 4))
+    world.run(1)
+    assert api.get(url)["state"] == "active"

@@ -423,3 +423,42 @@ def test_many_calls_are_entered_once_somebody_looks_or_a_strict_flow_needs_it(
     bounds_ms = {flow["delay_bound_ms"] for flow in api.get("/v1/flows?kind=service")}
     assert len(bounds_ms) == 1
     assert 20 * 2.4 < bounds_ms.pop() < 30 * 2.4
+
+
+def test_bookings_with_times_give_the_bound_that_they_would_give_without():
+    """Those are summed another way, and each burst has grown on its way to the second link."""
+    bounds = []
+    for start, end in (None, None), (600, 1200):
+        world, api, _ = watched([(1, 2, 2), (2, 3, 2), (3, 4, 2)])
+        times = during(world, start, end)
+        api.reserve(1, 4, 7001, bandwidth="4Mbps", burst="10kB", **times)
+        url = api.reserve(1, 4, 7000, **STRICT | {"max_delay": "500ms"}, **times)
+        bounds.append([hop["queueing_ms"] for hop in api.get(url)["delay_bound_hops"]])
+    assert bounds[1] == pytest.approx(bounds[0], rel=0.02)
+    assert bounds[0] == sorted(set(bounds[0]))
+
+
+def test_another_flows_burst_must_fit_what_a_long_cable_leaves_of_the_limit():
+    for delay_ms, status in (2, 201), (25, 409):
+        _, api, _ = watched([(1, 4, delay_ms)])
+        api.reserve(1, 4, 7000, **STRICT)
+        bursty = api.ask_for(1, 4, 7001, bandwidth="1Mbps", burst="25kB")
+        assert api.finish(bursty).status_code == status
+
+
+def test_the_burst_of_a_protected_flow_counts_on_its_backup_and_on_its_way_back_to_that():
+    for ends in (1, 3), (2, 1):
+        _, api, _ = watched([(1, 2, 1), (2, 4, 1), (1, 3, 3), (3, 4, 3)])
+        url = api.reserve(*ends, 7000, **STRICT | {"max_delay": "200ms"}, max_hops=1)
+        alone = api.get(url)["delay_bound_ms"]
+        api.reserve(1, 4, 7001, bandwidth="1Mbps", burst="10kB", protect=True)
+        assert api.get(url)["delay_bound_ms"] > alone + 8
+
+
+def test_a_burst_is_taken_only_from_a_flow_that_may_be_preempted():
+    _, api, _ = watched(CABLE)
+    small, large = (api.reserve(1, 4, n, bandwidth="1Mbps", burst=f"{n}kB") for n in (20, 25))
+    terms = {**STRICT, "priority": 1}
+    assert refusal(api, **terms, may_preempt=[])["cause"] == "preemption"
+    api.reserve(1, 4, 7000, **terms, may_preempt=[id_of(small)])
+    assert states(api, [small, large]) == ["degraded", "active"]

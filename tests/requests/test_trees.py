@@ -274,3 +274,34 @@ def test_packets_that_vanish_on_one_branch_are_noticed_and_placed():
     trace = api.finish(api.begin("GET", url.replace("reservations", "flows") + "/trace")).json
     assert trace["lost_at"]["dpid"] == 3
     assert len(heard(studio.listeners[1])) > 290
+
+
+def test_its_history_says_which_receiver_came_or_left():
+    studio = Studio()
+    first, second, _ = studio.listeners
+    first.join(GROUP)
+    url = studio.book()
+    for change, news in (
+        (second.join, f"{second.ip} has come"),
+        (first.leave, f"{first.ip} has left"),
+    ):
+        change(GROUP)
+        studio.world.run(3)
+        assert studio.api.get(url)["history"][-1]["reason"].startswith(news)
+
+
+def test_the_packets_that_come_while_a_services_tree_is_set_up_all_arrive():
+    studio = Studio(TELEVISION)
+    studio.listeners[0].join(GROUP)
+    studio.world.run(1)
+    studio.listeners[0].received = []
+    for _ in range(5):
+        studio.sender.send(to_group(studio.sender, GROUP, PORT))
+    studio.world.run(0.5)
+    assert len([f for f in studio.listeners[0].data() if packets.fields(f).get(16) == PORT]) == 5
+    assert len(studio.api.get("/v1/flows?service=tv")) == 1
+
+
+def test_a_tree_from_a_sender_that_is_not_there_is_refused():
+    answer = Studio().ask(src="10.0.0.99")
+    assert (answer.status_code, "10.0.0.99" in answer.json["detail"]) == (422, True)
