@@ -357,6 +357,7 @@ RARE = {
     3141: "a flow that gets no new rules after a restart is still on a drained switch",
     3421: "the rules of a failed attempt outrank those of a plain flow",
     3482: "a pre-emption needs room beside flows that are yet to be read back",
+    4044: "a flow is pre-empted after its host has moved, and before it has followed",
 }
 
 

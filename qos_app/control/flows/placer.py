@@ -4,7 +4,7 @@ from functools import partial
 
 from qos_app.control.common.failure import Failure
 from qos_app.control.common.match import Match
-from qos_app.control.flows.choice import Chooser, query_of
+from qos_app.control.flows.choice import Chooser, plan_of, query_of
 from qos_app.control.flows.flow import Flow, Stage
 from qos_app.control.flows.health import Ailment, Health
 from qos_app.control.flows.held_packets import HeldPackets
@@ -96,10 +96,10 @@ class Placer:
         return True
 
     def give_up_booking(self, flow: Flow, why: str) -> None:
-        """It goes on as best effort, on the path that it has."""
-        assert flow.wanted
+        """It goes on as best effort, on the path that it has unless a host has moved."""
         self._lifecycle.apply(flow, Change.FALL_SHORT, why)
-        if not self.place_unbooked(flow, flow.wanted.path):
+        plan = plan_of(flow.wanted, flow)
+        if not self.place_unbooked(flow, plan.path if plan else None):
             self.withdraw(flow)
 
     def withdraw(self, flow: Flow) -> None:

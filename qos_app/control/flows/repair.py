@@ -241,8 +241,8 @@ class Repair:
 
     def _fall_back(self, flow: Flow, trouble: Trouble) -> None:
         """Go as best effort, if even that has a way."""
-        wanted = flow.wanted
-        stay = wanted.path if wanted and trouble.ailment is not Ailment.NO_PATH else None
+        wanted, plan = flow.wanted, plan_of(flow.wanted, flow)
+        stay = plan.path if plan and trouble.ailment is not Ailment.NO_PATH else None
         for avoid in self._links_to_avoid(trouble, flow):
             if self._placer.place_unbooked(flow, stay, trouble.text, avoid):
                 return
