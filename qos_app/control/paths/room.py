@@ -81,7 +81,8 @@ class Room:
         """A quick test that only a hopeless query fails. The flow is on the links `own` now."""
         network, traffic, work = self._view.outline(), query.traffic, self._context.work
         is_connected = self._context.topology.is_connected
-        if not (traffic.is_one_leg and all(is_connected(at.dpid) for at in traffic.ends)):
+        is_one_search = traffic.is_one_leg and not traffic.has_mesh
+        if not (is_one_search and all(is_connected(at.dpid) for at in traffic.ends)):
             return True
         work.spend(costs.KEPT_PATH + costs.LINK_SEARCHED * len(self._links))
         widths = work.recall("widths", query.freed, partial(self._widths, query, network)).copy()
