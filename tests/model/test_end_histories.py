@@ -15,7 +15,11 @@ from tests.model.ends_oracle import EndsOracle, has_two_hosts
 from tests.model.fairness import LONGEST_RETRY, Fairness
 from tests.model.test_histories import SEEDS, History
 
-SEEDS = SEEDS if "QOS_APP_MODEL_SEEDS" in os.environ else range(4)
+RARE = {
+    4004: "a service is removed while the controller restarts, and its punts are left over",
+    4015: "a reservation between prefixes is asked to make room",
+}
+SEEDS = SEEDS if "QOS_APP_MODEL_SEEDS" in os.environ else [*range(4), *RARE]
 STEPS = 50
 LISTENERS = {17: 1, 18: 2, 33: 4, 34: 5}
 PREFIXES = [

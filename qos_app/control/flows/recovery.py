@@ -28,6 +28,7 @@ from qos_app.control.pipeline import priorities
 from qos_app.control.pipeline.ends import Group
 from qos_app.control.pipeline.mesh import Mesh
 from qos_app.control.pipeline.placement import Conversation, Placement, Traffic, branches_of
+from qos_app.control.pipeline.priorities import Priority
 from qos_app.control.pipeline.signatures import (
     Signature,
     first_releases_signatures,
@@ -38,6 +39,7 @@ from qos_app.control.pipeline.signatures import (
 # Open vSwitch waits up to 8 s between attempts to reconnect.
 PATIENCE = 12.0
 _LINK_PATIENCE = 3.0
+_SERVICES_PUNTS = Priority.SERVICE_PUNT, priorities.on_host_port(Priority.SERVICE_PUNT)
 _STEP, _PAUSE = 0.2, 0.01
 _MOST_UNCONFIRMED = 500
 _INSTALL_TIME = 3.0
@@ -113,6 +115,8 @@ class Recovery:
         return is_recent and any(trail.entry for trail in unplaced)
 
     def inherit(self, rule: Rule) -> None:
+        if rule.priority in _SERVICES_PUNTS:  # the services that remain put theirs back
+            self._ownerless.setdefault(rule.dpid, []).append(rule)
         if rule.in_port is None:
             return
         self._last_inherited_at = self._context.now
