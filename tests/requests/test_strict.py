@@ -220,6 +220,19 @@ def test_it_outlasts_a_restart_even_before_its_links_are_found():
     oracle.at_rest()
 
 
+def test_none_is_admitted_beside_a_flow_that_is_yet_to_be_read_back():
+    world, api, _ = watched([(1, 2, 1), (2, 4, 1)], {"match": {"dst_port": 5004}, **BULKY})
+    world.stream(world.hosts[1], world.hosts[4], 5004, 10)
+    world.run(1)
+    restart(world, late=4, by=4)
+    world.run(1)
+    world.introduce_hosts()
+    early = api.finish(api.ask_for(1, 2, 7000, **STRICT))
+    assert (early.status_code, "read back" in early.json["detail"]) == (503, True)
+    world.run(5)
+    assert refusal(api, 1, 2, **STRICT)["cause"] == "delay"
+
+
 def test_both_ways_and_a_backup_must_each_keep_the_limit():
     _, api, _ = watched(DIAMOND)
     assert "worst case" in refusal(api, **STRICT, protect=True)["detail"]

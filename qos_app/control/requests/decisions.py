@@ -106,7 +106,7 @@ class Decisions:
         offer = self._within(may_preempt, offer, flow, query)
         if isinstance(offer, Refusal):
             return self._with_earliest_start(flow, query, _rejection(offer))
-        return Decision(flow, flow.contract._replace(claim=query.placement(offer.plan)), offer)
+        return self._accept(flow, flow.contract, query, offer)
 
     def for_change(
         self, flow: Flow, new: Terms, may_preempt: Collection[str] | None, is_real: bool
@@ -125,9 +125,7 @@ class Decisions:
             return rejection
         offer = self._within(may_preempt, self._offer_for_change(flow, query), flow, query)
         if isinstance(offer, Offer):
-            return Decision(
-                flow, draft._replace(claim=query.placement(offer.plan), lapses=()), offer
-            )
+            return self._accept(flow, draft._replace(lapses=()), query, offer)
         if not needs_no_more or (
             self._chooser.strictness.concerns(query) and _is_burstier(old, new)
         ):
@@ -150,6 +148,19 @@ class Decisions:
         if offer is None or not offer.must_wait:
             return False
         return self._transactions.wait_for_others(offer.victims, again)
+
+    def _accept(
+        self, flow: Flow, draft: Contract, query: Query, offer: Offer
+    ) -> Decision | Rejection:
+        """After a restart, only the bandwidth is known of a flow that is yet to be read back."""
+        claim, presumed = query.placement(offer.plan), self._context.bookings.presumed
+        if query.demands.is_strict and not query.span.has_start:
+            for key in claim.booked_links:
+                if key.src in presumed:
+                    link = self._context.names.link(key)
+                    why = f"the flows on {link} are still being read back after a restart"
+                    return Rejection(Obstacle.UNAVAILABLE, f"{why}, so their bursts are not known")
+        return Decision(flow, draft._replace(claim=claim), offer)
 
     def _offer_for_change(self, flow: Flow, query: Query) -> Offer | Refusal:
         if not query.span.has_start and (why := self._health.lost_end(query.traffic)):
