@@ -26,6 +26,7 @@ _FEW = 16
 
 def dismantle(fabric: Fabric) -> None:
     """Nothing may use it, or its controller, again."""
+    fabric.controller.context.journal.spell_out()
     modules = [module for name, module in list(sys.modules.items()) if name.startswith(_PACKAGES)]
     constants = {id(value) for module in modules for value in vars(module).values()}
     rubble: deque[Any] = deque([fabric])

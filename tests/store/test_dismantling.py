@@ -28,6 +28,7 @@ def test_a_replaced_controller_is_freed_with_no_collection_and_the_next_one_work
     finally:
         gc.enable()
     assert (settings.services[0].name, journal.names.of(1)) == ("voice", "s1")
+    assert any(event.message.startswith("voice (") for event in journal.events)
     world.start(settle=4)
     assert [flow.stage for flow in world.flows] == [Stage.ACTIVE] * 41
     judge(world).at_rest()

@@ -81,6 +81,12 @@ class Journal:
             listener(event)
         return event
 
+    def spell_out(self) -> None:
+        """Turn every event into text, so that it outlives the flow that it speaks of."""
+        spelled = [event._replace(words=event.message) for event in self.events]
+        self.events.clear()
+        self.events += spelled
+
     def time_setup(self, seconds: float) -> None:
         self.setup_times.append(seconds)
         self.setup_count += 1
