@@ -89,7 +89,7 @@ class Installer:
             stages += (list(hop) for _, hop in groupby(live, attrgetter("dpid", "in_port")))
         stages.append(entries)
         job = _Job(owner, stages, done, True, on_entered, rules, [], prepared)
-        self._begin(job, {entry.dpid for entry in prepared} if prepared else set())
+        self._begin(job, {entry.dpid for entry in prepared})
 
     def replace(self, owner: Hashable, rules: Sequence[Rule], done: Done | None = None) -> None:
         wanted = {(rule.dpid, rule.key) for rule in rules}
@@ -218,8 +218,7 @@ class Installer:
     def _retire(self, owner: Hashable, entries: list[Entry]) -> None:
         def remove(some: list[Entry]) -> None:
             for entry in some:
-                if self._leftovers.by_arrival:
-                    self._leftovers.forget(entry.dpid, entry.key)
+                self._leftovers.forget(entry.dpid, entry.key)
                 if entry.shape.kind is not Kind.TRANSIT and self._is_wanted(entry):
                     self._on_leaving(owner, entry)
             self._remove(some)

@@ -370,10 +370,7 @@ class Ledger:
         if placement.traffic.has_mesh:  # it may be policed wherever its streams meet
             ports += tuple(key.dst for key in placement.links)
         for dpid, _ in ports:
-            if count := self.booked_at.get(dpid, 0) + sign:
-                self.booked_at[dpid] = count
-            else:
-                del self.booked_at[dpid]
+            _add(self.booked_at, {dpid: sign})
 
     def _release_when_gone(self, flow: Flow, placement: Placement, gone_from: int = 0) -> None:
         if not (dpids := placement.traffic.entry_switches[gone_from:]):

@@ -170,12 +170,11 @@ class LinkView:
         Policies see the result of all those in an event, or in a rush, of a longer time.
         """
         context, links = self._context, self._context.topology.links
-        if self._unsampled:
-            pass
-        elif context.rush.is_on(context.now):
-            context.schedule.after(_SAMPLING_GAP_IN_A_RUSH, self.catch_up)
-        else:
-            context.schedule.once_sent(self.catch_up)
+        if not self._unsampled:
+            if context.rush.is_on(context.now):
+                context.schedule.after(_SAMPLING_GAP_IN_A_RUSH, self.catch_up)
+            else:
+                context.schedule.once_sent(self.catch_up)
         for key in keys:
             if link := links.get(key):
                 self._unsampled[link] = None

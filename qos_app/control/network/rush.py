@@ -3,7 +3,7 @@
 # As much work as all the monitoring of a large network.
 _PLACEMENTS_PER_SECOND = 600
 _SHORTEST_LOOK = 0.1
-LEAST_SHARE = 0.2
+_LEAST_SHARE = 0.2
 
 
 class Rush:
@@ -16,12 +16,12 @@ class Rush:
     def share(self, now: float) -> float:
         """Of its usual pace, that routine work may keep."""
         if (seconds := now - self._looked_at) >= _SHORTEST_LOOK:
-            self._share = max(1 - self.placements / seconds / _PLACEMENTS_PER_SECOND, LEAST_SHARE)
+            self._share = max(1 - self.placements / seconds / _PLACEMENTS_PER_SECOND, _LEAST_SHARE)
             self.placements, self._looked_at = 0, now
         return self._share
 
     def is_on(self, now: float) -> bool:
-        return self.share(now) == LEAST_SHARE
+        return self.share(now) == _LEAST_SHARE
 
 
 class Chore:
@@ -32,6 +32,6 @@ class Chore:
         self._skipped = 0
 
     def is_due(self, now: float) -> bool:
-        may_skip = self._rush.is_on(now) and (self._skipped + 1) * LEAST_SHARE < 1
+        may_skip = self._rush.is_on(now) and (self._skipped + 1) * _LEAST_SHARE < 1
         self._skipped = self._skipped + 1 if may_skip else 0
         return not may_skip
